@@ -1,0 +1,1 @@
+"""Survey estimates and what goes with them: reading, validation and storage."""

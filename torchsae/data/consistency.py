@@ -1,0 +1,122 @@
+"""Checks that the input tables agree with each other."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .cells import refuse
+from .errors import InputError, counted, listed
+from .tables import is_among
+
+
+def check_years(years: object) -> tuple[int, int]:
+    """Give the first and last year from a pair of years, or from a single one."""
+    many = isinstance(years, Sequence | np.ndarray) and not isinstance(years, str)
+    values = list(years) if many else [years]  # type: ignore[call-overload]
+    if len(values) not in (1, 2) or not all(str(year).isdecimal() for year in values):
+        raise InputError(f"years must be [first,last], such as [2013,2017], not {years!r}.")
+    first, last = int(values[0]), int(values[-1])
+    if first > last:
+        raise InputError(f"years must be [first,last], but {first} is after {last}.")
+    return first, last
+
+
+def rows_within(estimates: pd.DataFrame, first: int, last: int, source: str) -> pd.DataFrame:
+    """Keep the estimates whose whole period lies inside the years."""
+    inside = (estimates["start_year"] >= first) & (estimates["end_year"] <= last)
+    if not inside.any():
+        raise InputError(
+            f"{source} has no row whose period lies inside {first}-{last}. Its periods run from "
+            f"{estimates['start_year'].min()} to {estimates['end_year'].max()}."
+        )
+    return estimates[inside]
+
+
+def predictors_within(predictors: pd.DataFrame, first: int, last: int, source: str) -> pd.DataFrame:
+    """Keep the predictors of the given years."""
+    year = predictors["year"]
+    if not year.between(first, last).any():
+        raise InputError(
+            f"{source} has no row for {first}-{last}. "
+            f"Its years run from {year.min()} to {year.max()}."
+        )
+    return predictors[year.between(first, last)]
+
+
+def without_groups(
+    predictors: pd.DataFrame, membership: pd.DataFrame, source: str, notes: list[str]
+) -> pd.DataFrame:
+    """Leave out predictor rows of groups, which are sums of areas and not modelled themselves."""
+    of_group = is_among(predictors["area"], membership["group"])
+    if of_group.any():
+        notes.append(
+            f"{source}: {counted(of_group.sum(), 'row')} for groups left out, since only areas "
+            f"have predictors ({listed(predictors['area'][of_group].unique())})."
+        )
+    return predictors[~of_group]
+
+
+def check_areas(
+    estimates: pd.DataFrame,
+    membership: pd.DataFrame,
+    predictors: pd.DataFrame | None,
+    sources: Mapping[str, str],
+) -> None:
+    """Refuse codes that name neither a group nor a known area."""
+    codes = estimates["area"][~is_among(estimates["area"], membership["group"])]
+    if predictors is None:
+        _refuse_groups_without_members(codes, membership, sources)
+        return
+    refuse(
+        ~is_among(codes, predictors["area"]),
+        sources["estimates"],
+        lambda row: (
+            f"unknown area {codes[row]!r}: it has no row in {sources['predictors']} "
+            f"and is not a group in {sources['membership']}"
+        ),
+    )
+    refuse(
+        ~is_among(membership["area"], predictors["area"]),
+        sources["membership"],
+        lambda row: (
+            f"unknown area {membership.at[row, 'area']!r}: it has no row in {sources['predictors']}"
+        ),
+    )
+
+
+def check_dimensions(
+    estimates: pd.DataFrame, predictors: pd.DataFrame, sources: Mapping[str, str]
+) -> None:
+    """Refuse predictors split by months or series that the estimates do not have."""
+    for name in ("month", "series"):
+        if name in predictors and name not in estimates:
+            raise InputError(
+                f"{sources['predictors']} has a {name!r} column, "
+                f"but {sources['estimates']} has none."
+            )
+    if "series" in predictors:
+        refuse(
+            ~is_among(estimates["series"], predictors["series"]),
+            sources["estimates"],
+            lambda row: (
+                f"the series {estimates.at[row, 'series']!r} has no row in {sources['predictors']}"
+            ),
+        )
+
+
+def _refuse_groups_without_members(
+    codes: pd.Series, membership: pd.DataFrame, sources: Mapping[str, str]
+) -> None:
+    """Catch "state:72" among groups such as "state:01", when no area is written that way."""
+    kinds = {group.split(":")[0] + ":" for group in membership["group"].unique() if ":" in group}
+    of_groups = tuple(kind for kind in kinds if not membership["area"].str.startswith(kind).any())
+    if of_groups:
+        refuse(
+            codes.str.startswith(of_groups),
+            sources["estimates"],
+            lambda row: (
+                f"unknown area {codes[row]!r}: it is written like a group, "
+                f"but has no members in {sources['membership']}"
+            ),
+        )

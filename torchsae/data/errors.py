@@ -1,0 +1,25 @@
+"""The one error for bad input, and the wording its messages share."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input or settings. The message says where the fault is and what it is."""
+
+
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun: "1 row", "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[object], limit: int = 5) -> str:
+    """Join the first few items, and count the rest."""
+    texts = [shortened(item) for item in items]
+    rest = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest
+
+
+def shortened(value: object, limit: int = 160) -> str:
+    """Cut a cell's text to a length that suits a message."""
+    text = str(value)
+    return text if len(text) <= limit else text[: limit - 3] + "..."
