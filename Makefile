@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: run test lint install
+
+run: $(READY)
+	$(BIN)/torchsae model=multires out=results/example
+
+test: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(READY)
+
+$(READY): pyproject.toml .ci/install_torch.py
+	$(PYTHON) -m venv .venv
+	$(BIN)/python .ci/install_torch.py
+	$(BIN)/pip install --quiet --editable ".[dev,cluster]"
+	touch $@

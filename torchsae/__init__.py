@@ -1,0 +1,62 @@
+"""Small area estimation as batched PyTorch samplers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchsae import census
+    from torchsae.data.errors import InputError
+    from torchsae.data.folder import read
+    from torchsae.data.survey import SurveyData
+    from torchsae.loading import load
+    from torchsae.models.counts import CountModel
+    from torchsae.models.fay_herriot import FayHerriot
+    from torchsae.models.multires import Multiresolution
+    from torchsae.results.criteria import compare
+    from torchsae.results.fit import Fit
+    from torchsae.results.merge import merge
+    from torchsae.sampling.settings import SamplerSettings
+
+# Names are imported on first use, so that `torchsae --help` does not wait for torch.
+_HOMES = {
+    "CountModel": "models.counts",
+    "FayHerriot": "models.fay_herriot",
+    "Fit": "results.fit",
+    "InputError": "data.errors",
+    "Multiresolution": "models.multires",
+    "SamplerSettings": "sampling.settings",
+    "SurveyData": "data.survey",
+    "compare": "results.criteria",
+    "load": "loading",
+    "merge": "results.merge",
+    "read": "data.folder",
+}
+
+__all__ = [
+    "CountModel",
+    "FayHerriot",
+    "Fit",
+    "InputError",
+    "Multiresolution",
+    "SamplerSettings",
+    "SurveyData",
+    "census",
+    "compare",
+    "load",
+    "merge",
+    "read",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "census":
+        return import_module("torchsae.census")
+    if name in _HOMES:
+        return getattr(import_module(f"torchsae.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchsae' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

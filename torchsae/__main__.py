@@ -1,0 +1,5 @@
+"""``python -m torchsae``."""
+
+from torchsae.cli import main
+
+main()

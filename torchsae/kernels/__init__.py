@@ -1,0 +1,1 @@
+"""MCMC moves, one a file. They know nothing of surveys."""

@@ -1,0 +1,1 @@
+"""Batched linear algebra for small dense blocks and sparse nestings."""

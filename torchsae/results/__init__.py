@@ -1,0 +1,1 @@
+"""What a fit is, and what can be made from one."""

@@ -1,0 +1,150 @@
+"""Tables that a fit answers with: changes, shares and predictions."""
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from torchsae.data import tables
+from torchsae.data.errors import InputError
+from torchsae.data.folder import read_table
+from torchsae.results.sampled import sum_members, summarise
+
+if TYPE_CHECKING:
+    from torchsae.results.fit import Fit
+
+Table = pd.DataFrame | str | os.PathLike[str]
+_INTERVAL = ["estimate", "sd", "lower", "upper"]
+
+
+def _opened(table: Table, name: str) -> tuple[pd.DataFrame, str]:
+    if isinstance(table, pd.DataFrame):
+        return table, f"the {name} table"
+    return read_table(table), str(table)
+
+
+def membership(fit: "Fit", table: Table | None) -> pd.DataFrame:
+    """A checked grouping: the one given, or the data's own."""
+    if table is None:
+        return fit.data.membership
+    frame, source = _opened(table, "membership")
+    members = tables.clean_membership(frame, source)
+    _require(fit.grid.area_positions(members["area"]) >= 0, members, source, "is not in the fit")
+    return members
+
+
+def _require(met: np.ndarray, table: pd.DataFrame, source: str, cause: str) -> None:
+    if not met.all():
+        row = int(np.argmin(met))
+        raise InputError(f"{source}, row {table.index[row]}: {table['area'].iloc[row]!r} {cause}.")
+
+
+def _published_rows(fit: "Fit", frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Check rows laid out like ``estimates.csv`` against the fit's series and periods."""
+    grid, notes = fit.grid, list[str]()
+    if not {"moe", "se", "variance"} & {str(name).strip().lower() for name in frame}:
+        frame = frame.assign(variance=np.nan)
+    rows = tables.clean_estimates(frame, source, notes)
+    if len(rows) < len(frame):
+        raise InputError(" ".join(notes) or f"{source} has rows without an estimate.")
+    for column, needed in ("month", grid.monthly), ("series", len(grid.series) > 1):
+        if needed and column not in rows:
+            raise InputError(f"{source} needs a {column} column, as the fitted data have.")
+    _require(grid.series_positions(rows) >= 0, rows, source, "has a series that is not in the fit")
+    first, last = grid.period_positions(rows, "start_year"), grid.period_positions(rows)
+    whole = (first >= 0) & (last - first == rows["end_year"] - rows["start_year"]).to_numpy()
+    _require(whole, rows, source, "has a period that is not in the fit")
+    return rows
+
+
+def changes(fit: "Fit", pairs: list[tuple[int, int]], level: float) -> pd.DataFrame:
+    """Changes between pairs of period positions, by series, area and pair."""
+    grid = fit.grid
+    series, area = np.indices(grid.shape[:2]).reshape(2, -1)
+    keys = {"series": pd.Index(grid.series)[series]} if grid.has_series else {}
+    keys["area"] = pd.Index(grid.areas)[area]
+    parts = []
+    for first, second in pairs or [(0, 0)]:
+        ends = {
+            f"{end}_{name}": values[position]
+            for end, position in (("from", first), ("to", second))
+            for name, values in grid.period_columns().items()
+        }
+        columns = {
+            "change" if name == "estimate" else name: values.reshape(-1)
+            for name, values in fit.posterior.change(first, second, level).items()
+        }
+        part = pd.DataFrame({**keys, **ends, **columns})
+        earlier, later = sorted(grid.years[[first, second]])
+        crossed = fit.data.breaks["year"].between(earlier + 1, later)
+        parts.append(part[~part["area"].isin(fit.data.breaks["area"][crossed])])
+    table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    return table if pairs else table.iloc[:0]
+
+
+def shares(fit: "Fit", members: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Each member's share of its group, draw by draw."""
+    if members.empty:
+        raise InputError("Shares need groups: give a membership table.")
+    grid = fit.grid
+    groups, matrix = grid.membership_matrix(members)
+    group, area = matrix.nonzero()
+    draws = fit.posterior.draws()["estimate"].to_numpy()
+    results = np.empty((4, len(grid.series), len(area), len(grid.periods)))
+    for series, period in np.ndindex(len(grid.series), len(grid.periods)):
+        values = draws[:, :, series, :, period]
+        ratio = values[..., area] / sum_members(values, matrix)[..., group]
+        results[:, series, :, period] = list(summarise(ratio, level).values())
+    columns = dict(zip(["share", *_INTERVAL[1:]], results, strict=True))
+    table = grid.frame(columns, np.array(grid.areas)[area].tolist())
+    labels = np.tile(np.repeat(np.array(groups)[group], len(grid.periods)), len(grid.series))
+    table.insert(int(grid.has_series), "group", labels)
+    return table
+
+
+def allocations(
+    fit: "Fit", members: pd.DataFrame, totals: Table, level: float, seed: int
+) -> pd.DataFrame:
+    """Outside totals times the members' shares, draw by draw."""
+    grid = fit.grid
+    frame, source = _opened(totals, "totals")
+    frame = frame.rename(columns=lambda name: "area" if str(name).lower() == "group" else name)
+    rows = _published_rows(fit, frame, source)
+    groups, matrix = grid.membership_matrix(members)
+    group = pd.Index(groups).get_indexer(pd.Index(rows["area"]))
+    _require(group >= 0, rows, source, "is not a group of the membership table")
+    yearly = (rows["start_year"] == rows["end_year"]).to_numpy()
+    _require(yearly, rows, source, "spans several years, and a total must be for one")
+    known = rows["variance"].notna().to_numpy()
+    _require(known | ~known.any(), rows, source, "has no margin, though other totals have")
+
+    draws = fit.posterior.draws()["estimate"].to_numpy()
+    random = np.random.default_rng(seed)
+    series, period = grid.series_positions(rows), grid.period_positions(rows)
+    deviation = np.sqrt(rows["variance"].fillna(0).to_numpy())
+    parts = []
+    for row, total in enumerate(rows["estimate"]):
+        area = matrix.indices[matrix.indptr[group[row]] : matrix.indptr[group[row] + 1]]
+        values = draws[:, :, series[row], :, period[row]][..., area]
+        noise = random.standard_normal(values.shape[:2])[..., None]
+        # Centred noise makes the areas add up to the total with next to no simulation error.
+        drawn = total + deviation[row] * (noise - noise.mean())
+        columns = summarise(drawn * values / values.sum(axis=-1, keepdims=True), level)
+        keys = {"series": grid.series[series[row]]} if grid.has_series else {}
+        when = {name: labels[period[row]] for name, labels in grid.period_columns().items()}
+        where = {"group": groups[group[row]], "area": np.array(grid.areas)[area]}
+        parts.append(pd.DataFrame({**keys, **where, **when, **columns}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def predictions(fit: "Fit", table: Table, level: float, seed: int) -> pd.DataFrame:
+    """The rows asked for, in their order, with their predictive intervals."""
+    frame, source = _opened(table, "rows")
+    frame = frame.rename(columns=lambda name: str(name).strip().lower()).assign(estimate=0.0)
+    rows = _published_rows(fit, frame, source)
+    known = rows["area"].isin([*fit.grid.areas, *fit.data.group_codes]).to_numpy()
+    _require(known, rows, source, "is neither an area nor a group of the fit")
+    columns = summarise(fit.rows().predict(rows, seed)[None], level)
+    keys = [name for name in ("series", "area", "start_year", "end_year", "month") if name in rows]
+    return rows[keys].reset_index(drop=True).assign(**columns)

@@ -1,0 +1,90 @@
+"""A posterior made of MCMC draws."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from torchsae.data.grid import Grid
+from torchsae.results.posterior import Columns
+from torchsae.sampling.diagnostics import Diagnostics, diagnose
+
+CUBE = ("series", "area", "period")
+_CHUNK_VALUES = 2_000_000
+
+
+def summarise(draws: np.ndarray, level: float) -> Columns:
+    """Mean, standard deviation and equal-tailed interval of (chain, draw, *shape) draws."""
+    chains, count, *shape = draws.shape
+    flat = draws.reshape(chains, count, -1)
+    total = chains * count
+    place = (total - 1) * np.array([1 - level, 1 + level]) / 2
+    below, weight = place.astype(int), place % 1
+    results = np.empty((4, flat.shape[-1]))
+    width = max(1, _CHUNK_VALUES // total)
+    for start in range(0, flat.shape[-1], width):
+        chunk = flat[..., start : start + width].transpose(2, 0, 1).copy().reshape(-1, total)
+        chunk.sort(axis=1)
+        bounds = chunk[:, below] * (1 - weight) + chunk[:, below + 1] * weight
+        results[:, start : start + width] = chunk.mean(1), chunk.std(1, ddof=1), *bounds.T
+    return dict(zip(("estimate", "sd", "lower", "upper"), results.reshape(4, *shape), strict=True))
+
+
+def sum_members(draws: np.ndarray, membership: sparse.csr_array) -> np.ndarray:
+    """(chain, draw, area) draws summed by a (group, area) matrix: (chain, draw, group)."""
+    return np.stack([(membership @ chain.T).T for chain in draws])
+
+
+def by_slice(draws: np.ndarray, columns: Callable[[np.ndarray], Columns]) -> Columns:
+    """Apply (chain, draw, area) -> (label,) to each series and period: (series, label, period).
+
+    Working slice by slice keeps memory near that of the draws.
+    """
+    series, _, periods = draws.shape[2:]
+    parts = [[columns(draws[:, :, s, :, p]) for p in range(periods)] for s in range(series)]
+    return {
+        name: np.array([[part[name] for part in row] for row in parts]).swapaxes(1, 2)
+        for name in parts[0][0]
+    }
+
+
+class SampledPosterior:
+    """Draws of the estimates and of whatever else the sampler kept."""
+
+    kind: ClassVar[str] = "sampled"
+
+    def __init__(self, dataset: xr.Dataset, diagnostics: Diagnostics | None = None) -> None:
+        self._dataset = dataset
+        self._values = dataset["estimate"].to_numpy()
+        self.diagnostics = diagnostics or diagnose(self._values)
+
+    def cells(self, level: float) -> Columns:
+        return summarise(self._values, level) | _mixing(self.diagnostics)
+
+    def sums(self, membership: sparse.csr_array, level: float) -> Columns:
+        def columns(draws: np.ndarray) -> Columns:
+            sums = sum_members(draws, membership)
+            return summarise(sums, level) | _mixing(diagnose(sums))
+
+        return by_slice(self._values, columns)
+
+    def change(self, first: int, second: int, level: float) -> Columns:
+        return summarise(self._values[..., second] - self._values[..., first], level)
+
+    def draws(self) -> xr.Dataset:
+        return self._dataset
+
+    def stored(self) -> dict[str, xr.Dataset]:
+        names = "rhat", "ess", "mcse", "sd"
+        return {"diagnostics": xr.Dataset({n: (CUBE, getattr(self.diagnostics, n)) for n in names})}
+
+    @classmethod
+    def restore(cls, groups: dict[str, xr.Dataset], grid: Grid) -> "SampledPosterior":
+        arrays = {str(name): array.to_numpy() for name, array in groups["diagnostics"].items()}
+        return cls(groups["posterior"], Diagnostics(groups["posterior"].sizes["chain"], **arrays))
+
+
+def _mixing(diagnostics: Diagnostics) -> Columns:
+    return {"ess": diagnostics.ess, "rhat": diagnostics.rhat, "mcse": diagnostics.mcse}

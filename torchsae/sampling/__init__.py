@@ -1,0 +1,1 @@
+"""The driver that every sampler runs on."""

@@ -1,0 +1,244 @@
+"""The loop that runs every sampler: warm-up, collection, stopping and checkpoints."""
+
+import logging
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+from tqdm.auto import tqdm
+
+from torchsae.data.errors import InputError
+from torchsae.sampling.checkpoint import Checkpoint, differences
+from torchsae.sampling.diagnostics import (
+    BULK_RHAT,
+    MAX_RHAT,
+    MIN_ESS,
+    Diagnostics,
+    diagnose,
+)
+from torchsae.sampling.settings import SamplerSettings, resolve_seed
+from torchsae.sampling.signals import HeldSignals
+from torchsae.sampling.store import DrawStore
+
+logger = logging.getLogger("torchsae")
+
+State = dict[str, Tensor]
+
+_FIRST_CHECK = 300
+_STORE_BYTES = 2**29
+_LEAST_CAPACITY = 1000
+
+
+class Sampler(Protocol):
+    """A Markov chain on a batch of chains. All that changes between sweeps is in the state.
+
+    A sampler may also have ``status(state) -> str``, shown beside the progress bar.
+    """
+
+    default_warmup: int
+
+    def start(self, chains: int, generator: Generator) -> State:
+        """Dispersed starting points."""
+
+    def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
+        """Move every chain once, adapting while ``step < warmup``."""
+
+    def record(self, state: State) -> dict[str, Tensor]:
+        """What to keep, each (chain, ...). Convergence is judged on ``"estimate"``."""
+
+
+@dataclass
+class Run:
+    """A finished or interrupted run. ``draws`` are each (chain, draw, ...)."""
+
+    draws: dict[str, np.ndarray]
+    diagnostics: Diagnostics
+    state: State
+    seed: int
+    warmup: int
+    sweeps: int
+    seconds: float
+    interrupted: bool
+    warnings: list[str]
+
+
+def run(
+    sampler: Sampler,
+    settings: SamplerSettings,
+    *,
+    seed: int | None,
+    device: torch.device,
+    identity: dict[str, Any] | None = None,
+) -> Run:
+    """Run a sampler for ``settings.draws`` draws, or until it converges.
+
+    Args:
+        identity: The data and model options as JSON values. A checkpoint made with others is
+            refused.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C before there are draws to return.
+    """
+    loop = _Loop(sampler, settings, seed, device, identity or {})
+    hidden = None if settings.progress is None else not settings.progress
+    with (
+        HeldSignals(termination=loop.path is not None) as signals,
+        tqdm(total=loop.total, initial=loop.step, disable=hidden, unit="sweep") as bar,
+    ):
+        diagnostics = None
+        while diagnostics is None and not signals.interrupted:
+            if loop.step < loop.total:
+                loop.advance()
+                bar.set_description_str("warm-up" if loop.step < loop.warmup else "sampling", False)
+                if bar.update() and hasattr(sampler, "status"):
+                    bar.set_postfix_str(sampler.status(loop.state))
+            else:
+                diagnostics = loop.check()
+                bar.total = loop.total
+            if signals.pending or time.monotonic() - loop.saved_at > settings.checkpoint_seconds:
+                loop.save()
+                signals.release()
+    interrupted = diagnostics is None
+    if interrupted:
+        loop.save()
+        if loop.store.count < 4:
+            raise KeyboardInterrupt
+        loop.warnings.append(f"Interrupted after {loop.store.count} draws per chain.")
+    draws = loop.store.draws()
+    return Run(
+        draws=draws,
+        diagnostics=diagnostics or diagnose(draws["estimate"]),
+        state=loop.state,
+        seed=loop.seed,
+        warmup=loop.warmup,
+        sweeps=loop.step - loop.warmup,
+        seconds=loop.seconds,
+        interrupted=interrupted,
+        warnings=loop.warnings,
+    )
+
+
+def sampler_identity(settings: SamplerSettings) -> dict[str, Any]:
+    """The settings that decide the draws."""
+    names = "chains", "warmup", "draws", "thin", "max_sweeps", "mcse_width"
+    return {name: getattr(settings, name) for name in names}
+
+
+class _Loop:
+    """A run's position: fresh, or restored from its checkpoint."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        settings: SamplerSettings,
+        seed: int | None,
+        device: torch.device,
+        identity: dict[str, Any],
+    ) -> None:
+        self.started = self.saved_at = time.monotonic()
+        self.sampler, self.settings = sampler, settings
+        self.warnings: list[str] = []
+        self.path = None if settings.checkpoint is None else Path(settings.checkpoint)
+        saved = Checkpoint.load(self.path) if self.path and self.path.exists() else None
+        self.seed = resolve_seed(saved.identity["seed"] if saved and seed is None else seed)
+        self.identity = identity | {
+            "seed": self.seed,
+            "device": device.type,
+            "sampler": sampler_identity(settings),
+        }
+        if saved and (changed := differences(saved.identity, self.identity)):
+            raise InputError(
+                f"{self.path} belongs to another run: {'; '.join(changed)}. "
+                "Undo the change to resume, or choose another place for this run."
+            )
+        self.warmup = sampler.default_warmup if settings.warmup is None else settings.warmup
+        self.generator = Generator(device).manual_seed(self.seed)
+        self.state = sampler.start(settings.chains, self.generator)
+        self.step = 0
+
+        example = sampler.record(self.state)
+        if settings.draws is None:
+            room = max(_LEAST_CAPACITY, _STORE_BYTES // sum(v.nbytes for v in example.values()))
+            capacity = min(room // 2 * 2, settings.max_sweeps // 2 * 2 + 2)
+            sweeps = max(min(_FIRST_CHECK * settings.thin, settings.max_sweeps), 4 * settings.thin)
+        else:
+            capacity, sweeps = settings.draws, settings.draws * settings.thin
+        self.store = DrawStore(example, capacity, settings.thin)
+        self.total = self.warmup + sweeps
+        if saved:
+            self._restore(saved, device)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self.started
+
+    def advance(self) -> None:
+        self.state = self.sampler.sweep(
+            self.state, self.generator, step=self.step, warmup=self.warmup
+        )
+        self.step += 1
+        sampled = self.step - self.warmup
+        if sampled > 0 and sampled % self.store.stride == 0:
+            self.store.make_room()
+            if sampled % self.store.stride == 0:
+                self.store.add(self.sampler.record(self.state))
+
+    def check(self) -> Diagnostics | None:
+        """The final diagnostics, or None after setting a later time to look again."""
+        diagnostics = diagnose(self.store.draws()["estimate"])
+        sampled, settings = self.step - self.warmup, self.settings
+        # ESS grows, and R-hat's excess over 1 shrinks, in proportion to the length of the run.
+        needed = max(
+            MIN_ESS / max(diagnostics.ess.min(), 1e-9),
+            (diagnostics.bulk_rhat - 1) / (BULK_RHAT - 1),
+            (diagnostics.rhat.max() - 1) / (MAX_RHAT - 1),
+            (diagnostics.mcse_width / (settings.mcse_width or math.inf)) ** 2,
+        )
+        broken = not np.isfinite(diagnostics.sd).all()
+        if settings.draws is not None or needed <= 1 or broken:
+            return diagnostics
+        if sampled >= settings.max_sweeps:
+            self.warnings.append(f"Stopped at sampler.max_sweeps={settings.max_sweeps}.")
+            return diagnostics
+        growth = min(max(1.1 * needed, 1.2), 2.0)
+        self.total = self.warmup + min(math.ceil(sampled * growth), settings.max_sweeps)
+        return None
+
+    def save(self) -> None:
+        if self.path is not None:
+            position = {
+                "step": self.step,
+                "total": self.total,
+                "warmup": self.warmup,
+                "stride": self.store.stride,
+                "seconds": self.seconds,
+            }
+            state = {name: value.detach().cpu().numpy() for name, value in self.state.items()}
+            generator = self.generator.get_state().numpy()
+            try:
+                Checkpoint(self.identity, position, state, self.store.draws(), generator).save(
+                    self.path
+                )
+            except OSError as error:
+                message = (
+                    f"Could not write {self.path} ({error.strerror}). "
+                    "The run goes on, and any earlier checkpoint stands."
+                )
+                logger.warning(message)
+                if message not in self.warnings:
+                    self.warnings.append(message)
+        self.saved_at = time.monotonic()
+
+    def _restore(self, saved: Checkpoint, device: torch.device) -> None:
+        self.state = {name: torch.from_numpy(v).to(device) for name, v in saved.state.items()}
+        self.generator.set_state(torch.from_numpy(saved.generator))
+        self.store.restore(saved.draws, saved.position["stride"])
+        self.step, self.total = saved.position["step"], saved.position["total"]
+        self.warmup = saved.position["warmup"]
+        self.started -= saved.position["seconds"]
+        logger.info("Resuming from %s at sweep %d.", self.path, self.step)
