@@ -1,0 +1,86 @@
+"""Literal m x m versions of the formulas, and random problems to try them on."""
+
+import numpy as np
+import torch
+
+from torchsae.models.fay_herriot.regression import Problem
+
+
+def random_problem(seed, *, periods=3, areas=30, predictors=2, missing=0.2, correlation=0.5):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(periods, areas, predictors + 1))
+    design[..., 0] = 1
+    variance = rng.lognormal(-0.7, 0.8, size=(periods, areas))
+    model_error = np.sqrt(correlation) * rng.normal(size=areas)
+    model_error = model_error + np.sqrt(1 - correlation) * rng.normal(size=(periods, areas))
+    direct = design.sum(-1) + model_error + np.sqrt(variance) * rng.normal(size=variance.shape)
+    observed = rng.random((periods, areas)) >= missing
+    observed[:, : predictors + 4] = True
+    return Problem(*map(torch.tensor, (direct, variance, observed, design)))
+
+
+def observed_part(problem, period):
+    keep = problem.observed[period].numpy()
+    tensors = (problem.direct, problem.sampling_variance, problem.design)
+    return tuple(tensor[period].numpy()[keep] for tensor in tensors)
+
+
+def projection(design, total_variance):
+    inverse = np.diag(1 / total_variance)
+    return design @ np.linalg.inv(design.T @ inverse @ design) @ design.T @ inverse
+
+
+def log_likelihood(direct, variance, design, model_variance, *, restricted):
+    covariance = np.diag(variance + model_variance)
+    residual = direct - projection(design, variance + model_variance) @ direct
+    value = np.linalg.slogdet(covariance)[1] + residual @ np.linalg.solve(covariance, residual)
+    if restricted:
+        value += np.linalg.slogdet(design.T @ np.linalg.solve(covariance, design))[1]
+    return -value / 2
+
+
+def equation_8(problem, model_variance, first, second, power):
+    """With every area in both years `matching` is the identity, and this is Eq 8 as printed."""
+    makers, residuals = [], []
+    for period in (first, second):
+        direct, variance, design = observed_part(problem, period)
+        total = variance + model_variance[period]
+        maker = np.diag(total**-power) @ (np.eye(len(total)) - projection(design, total))
+        makers.append(maker)
+        residuals.append(maker @ direct)
+    observed = problem.observed.numpy()
+    matching = np.eye(observed.shape[1])[observed[first]][:, observed[second]]
+    trace = np.trace(matching.T @ makers[0] @ matching @ makers[1].T)
+    return residuals[0] @ matching @ residuals[1] / trace
+
+
+def error_covariance(problem, model_covariance):
+    """The covariance of all BLUP errors, (periods, areas, periods, areas)."""
+    periods, areas = problem.direct.shape
+    smoother = np.zeros((periods, areas, periods, areas))
+    for period in range(periods):
+        keep, design = problem.observed[period].numpy(), problem.design[period].numpy()
+        model_variance = model_covariance[period, period]
+        weight = np.diag(keep / (model_variance + problem.sampling_variance[period].numpy()))
+        hat = design @ np.linalg.inv(design.T @ weight @ design) @ design.T @ weight
+        smoother[period, :, period] = hat + model_variance * weight @ (np.eye(areas) - hat)
+    smoother = smoother.reshape(periods * areas, -1)
+    miss = smoother - np.eye(periods * areas)
+    sampling = np.diag(problem.sampling_variance.numpy().ravel())
+    full = smoother @ sampling @ smoother.T
+    full += miss @ np.kron(model_covariance, np.eye(areas)) @ miss.T
+    return full.reshape(periods, areas, periods, areas)
+
+
+def raked(estimate, covariance, block, total, total_variance):
+    """Ratio-adjust each block to its total, with the delta-method covariance."""
+    estimate, jacobian = estimate.copy(), np.eye(len(estimate))
+    added = np.zeros_like(covariance)
+    for index in np.flatnonzero(~np.isnan(total)):
+        inside = block == index
+        share = inside * estimate / estimate[inside].sum()
+        ratio = total.flat[index] / estimate[inside].sum()
+        jacobian[inside] = ratio * (jacobian - np.outer(share, inside))[inside]
+        added += total_variance.flat[index] * np.outer(share, share)
+        estimate[inside] *= ratio
+    return estimate, jacobian @ covariance @ jacobian.T + added

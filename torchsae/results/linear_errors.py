@@ -1,0 +1,107 @@
+"""The joint distribution of the errors of shrinkage estimates, over areas and periods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchsae.results.structured import LowRank, StructuredCovariance
+
+
+@dataclass(frozen=True)
+class LinearErrors:
+    """Errors of estimates that shrink a direct estimate towards a regression.
+
+    With shrinkage B, sampling error e and model error u, an estimate's error is
+
+        (1 - B) e - B u + B x' d,    where d = Q X' W (u + e)
+
+    is the error of the period's coefficients. Only u is correlated between periods. Where `mse`
+    exceeds the variance of this sum the rest is independent noise, since it comes from the
+    estimated weights; where it falls short, as a bootstrap's may, the sum is scaled down.
+
+    Attributes:
+        mse, shrinkage, sampling_variance: (series, periods, areas).
+        precision: (series, periods, areas), the diagonal of W.
+        design: (series, periods, areas, k).
+        coefficient_covariance: (series, periods, k, k), Q.
+        model_covariance: (series, periods, periods), of u.
+    """
+
+    mse: Tensor
+    shrinkage: Tensor
+    sampling_variance: Tensor
+    precision: Tensor
+    design: Tensor
+    coefficient_covariance: Tensor
+    model_covariance: Tensor
+
+    def within(self, periods: Tensor) -> StructuredCovariance:
+        """The covariance of each listed period's errors, with batch (series, listed)."""
+        scale, _ = self._match_to_mse(periods)
+        loading = (scale * self.shrinkage[:, periods])[..., None] * self.design[:, periods]
+        common = LowRank(loading @ self.coefficient_covariance[:, periods], loading)
+        return StructuredCovariance(self.mse[:, periods] - common.diagonal(), common)
+
+    def between(self, first: Tensor, second: Tensor) -> StructuredCovariance:
+        """The covariance of two different periods' errors, with batch (series, pairs)."""
+        shrinkage_first, shrinkage_second = self.shrinkage[:, first], self.shrinkage[:, second]
+        loading_first = shrinkage_first[..., None] * self.design[:, first]
+        loading_second = shrinkage_second[..., None] * self.design[:, second]
+        influence_first, influence_second = self._influence(first), self._influence(second)
+        through_second = (
+            loading_first @ (influence_first.mT @ influence_second)
+            - shrinkage_first[..., None] * influence_second
+        )
+        common = LowRank(
+            torch.cat([through_second, -loading_first], dim=-1),
+            torch.cat([loading_second, shrinkage_second[..., None] * influence_first], dim=-1),
+        )
+        per_unit = StructuredCovariance(shrinkage_first * shrinkage_second, common)
+        covariance = self.model_covariance[:, first, second][..., None]
+        return per_unit.scaled(
+            covariance * self._match_to_mse(first)[0], self._match_to_mse(second)[0]
+        )
+
+    def draw(self, count: int, generator: Generator) -> Tensor:
+        """Independent draws of all the errors, (count, series, periods, areas)."""
+        like = self.mse
+        periods = torch.arange(like.shape[1], device=like.device)
+        noise = torch.randn(
+            (3, count, *like.shape), generator=generator, dtype=like.dtype, device=like.device
+        )
+        model = _square_root(self.model_covariance) @ noise[0]
+        sampling = self.sampling_variance.sqrt() * noise[1]
+        coefficients = torch.einsum("dsta,stak->dstk", model + sampling, self._influence(periods))
+        regression = torch.einsum("dstk,stak->dsta", coefficients, self.design)
+        linear = sampling + self.shrinkage * (regression - model - sampling)
+        scale, extra = self._match_to_mse(periods)
+        return scale * linear + extra.sqrt() * noise[2]
+
+    def _influence(self, periods: Tensor) -> Tensor:
+        """W X Q: the effect of each direct estimate on the coefficients."""
+        spread = self.design[:, periods] @ self.coefficient_covariance[:, periods]
+        return self.precision[:, periods, :, None] * spread
+
+    def _match_to_mse(self, periods: Tensor) -> tuple[Tensor, Tensor]:
+        """The scale of the linear error and the variance added to it, (series, listed, areas)."""
+        design, shrinkage = self.design[:, periods], self.shrinkage[:, periods]
+        regression = (design @ self.coefficient_covariance[:, periods] * design).sum(-1)
+        model = self.model_covariance[:, periods, periods][..., None]
+        linear = (1 - shrinkage) ** 2 * self.sampling_variance[:, periods]
+        linear = linear + shrinkage**2 * (model + regression)
+        mse = self.mse[:, periods]
+        return torch.where(mse < linear, mse / linear, 1.0).sqrt(), (mse - linear).clamp(min=0)
+
+
+def _square_root(covariance: Tensor) -> Tensor:
+    """A factor of a valid covariance matrix with the same diagonal, (*batch, periods, periods).
+
+    Covariances estimated pair by pair need not form one, so negative eigenvalues are set to 0.
+    """
+    values, vectors = torch.linalg.eigh(covariance)
+    root = vectors * values.clamp(min=0).sqrt()[..., None, :]
+    variance, reached = covariance.diagonal(dim1=-2, dim2=-1), (root**2).sum(-1)
+    return root * torch.where(reached > 0, variance / reached, 0.0).sqrt()[..., None]
