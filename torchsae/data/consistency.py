@@ -5,20 +5,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .cells import refuse
-from .errors import InputError, counted, listed
-from .tables import is_among
+from torchsae.data.cells import refuse
+from torchsae.data.errors import InputError, counted, listed
+from torchsae.data.tables import is_among
 
 
-def check_years(years: object) -> tuple[int, int]:
+def check_years(years: object, option: str = "years") -> tuple[int, int]:
     """Give the first and last year from a pair of years, or from a single one."""
     many = isinstance(years, Sequence | np.ndarray) and not isinstance(years, str)
     values = list(years) if many else [years]  # type: ignore[call-overload]
     if len(values) not in (1, 2) or not all(str(year).isdecimal() for year in values):
-        raise InputError(f"years must be [first,last], such as [2013,2017], not {years!r}.")
+        raise InputError(f"{option} must be [first,last], such as [2013,2017], not {years!r}.")
     first, last = int(values[0]), int(values[-1])
     if first > last:
-        raise InputError(f"years must be [first,last], but {first} is after {last}.")
+        raise InputError(f"{option} must be [first,last], but {first} is after {last}.")
     return first, last
 
 
@@ -44,6 +44,18 @@ def predictors_within(predictors: pd.DataFrame, first: int, last: int, source: s
     return predictors[year.between(first, last)]
 
 
+def rows_of_series(table: pd.DataFrame, series: object, source: str) -> pd.DataFrame:
+    """Keep the rows of one series, or of a list of them."""
+    wanted = [str(name) for name in (series if isinstance(series, list | tuple) else [series])]
+    if "series" not in table:
+        raise InputError(f"series {listed(wanted)} was asked for, but {source} has no series.")
+    known = table["series"].unique().tolist()
+    for name in wanted:
+        if name not in known:
+            raise InputError(f"{source} has no series {name!r}. It has: {listed(known, 10)}.")
+    return table[is_among(table["series"], wanted)]
+
+
 def without_groups(
     predictors: pd.DataFrame, membership: pd.DataFrame, source: str, notes: list[str]
 ) -> pd.DataFrame:
@@ -66,6 +78,14 @@ def check_areas(
     """Refuse codes that name neither a group nor a known area."""
     codes = estimates["area"][~is_among(estimates["area"], membership["group"])]
     if predictors is None:
+        refuse(
+            codes.str.fullmatch("(?i)(grand )?totals?:?"),
+            sources["estimates"],
+            lambda row: (
+                f"{codes[row]!r} looks like a total, not an area; remove the row, "
+                f"or list its members in {sources['membership']}"
+            ),
+        )
         _refuse_groups_without_members(codes, membership, sources)
         return
     refuse(
@@ -102,6 +122,28 @@ def check_dimensions(
             lambda row: (
                 f"the series {estimates.at[row, 'series']!r} has no row in {sources['predictors']}"
             ),
+        )
+
+
+def note_if_not_sums(
+    estimates: pd.DataFrame, membership: pd.DataFrame, source: str, notes: list[str]
+) -> None:
+    """Warn when most group rows fall far short of their members' sum, as medians and rates do."""
+    keys = [name for name in ("series", "start_year", "end_year", "month") if name in estimates]
+    totals = estimates[is_among(estimates["area"], membership["group"])]
+    if totals.empty or (estimates["estimate"] < 0).any():
+        return
+    parts = membership.merge(estimates, on="area").groupby(["group", *keys])
+    sums = parts[["estimate", "variance"]].sum()[parts.size() > 1]
+    pairs = totals.join(sums, on=["area", *keys], how="inner", rsuffix="_sum")
+    noise = (pairs["variance"].fillna(0) + pairs["variance_sum"]) ** 0.5
+    excess = pairs["estimate_sum"] - 1.5 * pairs["estimate"] > 3 * noise
+    if len(pairs) and excess.mean() > 0.5:
+        first = pairs[excess].iloc[0]
+        notes.append(
+            f"{source}: groups are sums of their members, but {first['area']} is "
+            f"{first['estimate']:,.6g} where its members add up to {first['estimate_sum']:,.6g}. "
+            "A median, mean or percentage cannot be summed over areas: fit it without groups."
         )
 
 

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import consistency, tables
-from .errors import InputError, counted, listed
+from torchsae.data import consistency, geography, tables
+from torchsae.data.atomic import replacing
+from torchsae.data.errors import InputError, counted, listed
 
 TABLES = ("estimates", "membership", "predictors", "areas")
 _FORMAT_VERSION = 1
@@ -56,16 +57,27 @@ class SurveyData:
             membership = pd.DataFrame(columns=["group", "area"])
         if areas is None:
             areas = pd.DataFrame(columns=["area", "name"])
-        self.estimates = tables.clean_estimates(estimates, self.source("estimates"), found)
-        self.membership = tables.clean_membership(membership, self.source("membership"))
-        self.areas = tables.clean_areas(areas, self.source("areas"))
+        clean = {
+            "estimates": tables.clean_estimates(estimates, self.source("estimates"), found),
+            "membership": tables.clean_membership(membership, self.source("membership")),
+            "areas": tables.clean_areas(areas, self.source("areas")),
+        }
+        if predictors is not None:
+            clean["predictors"] = tables.clean_predictors(predictors, self.source("predictors"))
+        clean = geography.restore_zeros(clean, self._sources, found)
+        self.estimates: pd.DataFrame = clean["estimates"]
+        self.membership: pd.DataFrame = clean["membership"]
+        self.areas: pd.DataFrame = clean["areas"]
         self.predictors: pd.DataFrame | None = None
         if predictors is not None:
-            source = self.source("predictors")
-            predictors = tables.clean_predictors(predictors, source)
-            self.predictors = consistency.without_groups(predictors, self.membership, source, found)
+            self.predictors = consistency.without_groups(
+                clean["predictors"], self.membership, self.source("predictors"), found
+            )
             consistency.check_dimensions(self.estimates, self.predictors, self._sources)
         consistency.check_areas(self.estimates, self.membership, self.predictors, self._sources)
+        consistency.note_if_not_sums(
+            self.estimates, self.membership, self.source("estimates"), found
+        )
 
         listing = [self.estimates, self.membership, self.predictors]
         codes = pd.concat([table["area"] for table in listing if table is not None])
@@ -73,7 +85,7 @@ class SurveyData:
         groups = self.membership["group"].drop_duplicates().sort_values()
         self.area_codes: list[str] = codes[~tables.is_among(codes, groups).to_numpy()].tolist()
         self.group_codes: list[str] = groups.tolist()
-        self.breaks = pd.DataFrame({"area": pd.Series(dtype=str), "year": pd.Series(dtype="int64")})
+        self.breaks = geography.find_breaks(codes, self.membership, found)
         self.notes: list[str] = list(dict.fromkeys(found))
 
     @property
@@ -127,7 +139,8 @@ class SurveyData:
         for name in TABLES:
             path = Path(folder) / f"{name}.csv"
             if name in present:
-                present[name].to_csv(path, index=False, lineterminator="\n")
+                with replacing(path) as scratch:
+                    present[name].to_csv(scratch, index=False, lineterminator="\n")
             else:
                 path.unlink(missing_ok=True)
 

@@ -4,11 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .cells import header_key, refuse, to_codes, to_integers, to_numbers, to_text
-from .errors import InputError, counted, listed
+from torchsae.data.cells import (
+    header_key,
+    refuse,
+    to_codes,
+    to_integers,
+    to_measurements,
+    to_numbers,
+    to_text,
+)
+from torchsae.data.errors import InputError, counted, listed
 
 LAST_YEAR = 9999
+MAX_YEARS = 500
 PREDICTOR_KEYS = ("area", "year", "month", "series")
 UNCERTAINTY_COLUMNS = ("moe", "se", "variance")
 COLUMNS = {
@@ -37,19 +48,20 @@ def clean_estimates(frame: pd.DataFrame, source: str, notes: list[str]) -> pd.Da
     if unused:
         notes.append(f"{source}: columns not used: {listed(unused)}.")
     start, end = _periods(frame, source)
+    _refuse_stray_years(start, end, source)
     table = pd.DataFrame(
         {
             "area": to_codes(frame["area"], source),
             "start_year": start,
             "end_year": end,
-            "estimate": to_numbers(frame["estimate"], source),
+            "estimate": to_measurements(frame["estimate"], source),
             "variance": _variances(frame, end, source),
         }
     )
     if "n" in frame:
         table["n"] = _not_negative(frame["n"], source)
     _add_month_and_series(table, frame, source)
-    _refuse_duplicates(table, ("series", "area", "start_year", "end_year", "month"), source)
+    refuse_duplicates(table, ("series", "area", "start_year", "end_year", "month"), source)
     missing = table["estimate"].isna()
     if missing.all():
         raise InputError(f"{source}: the estimate is missing in every row.")
@@ -65,7 +77,7 @@ def clean_membership(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     """Check which areas make up which groups."""
     frame = _standard_headers(frame, "membership", source, required=("group", "area"))
     table = pd.DataFrame({name: to_codes(frame[name], source) for name in ("group", "area")})
-    _refuse_duplicates(table, ("group", "area"), source)
+    refuse_duplicates(table, ("group", "area"), source)
     refuse(
         is_among(table["area"], table["group"]),
         source,
@@ -88,10 +100,13 @@ def clean_predictors(frame: pd.DataFrame, source: str) -> pd.DataFrame:
             "year": to_integers(frame["year"], source, 0, LAST_YEAR),
         }
     )
+    _refuse_stray_years(keys["year"], keys["year"], source)
     _add_month_and_series(keys, frame, source)
-    _refuse_duplicates(keys, PREDICTOR_KEYS, source)
+    refuse_duplicates(keys, PREDICTOR_KEYS, source)
     names = [str(name) for name in frame if name not in (*PREDICTOR_KEYS, "name")]
-    values = pd.DataFrame({name: to_numbers(frame[name], source) for name in names}, keys.index)
+    values = pd.DataFrame(
+        {name: to_measurements(frame[name], source) for name in names}, keys.index
+    )
     return pd.concat([keys, values], axis=1)
 
 
@@ -100,13 +115,14 @@ def clean_areas(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     frame = _standard_headers(frame, "areas", source, required=("area", "name"))
     table = pd.DataFrame({"area": to_codes(frame["area"], source), "name": to_text(frame["name"])})
     table = table.drop_duplicates()
-    _refuse_duplicates(table, ("area",), source)
+    refuse_duplicates(table, ("area",), source)
     return table
 
 
 def is_among(codes: pd.Series, known: pd.Series | Sequence[str]) -> pd.Series:
-    """Test membership by hashing: `Series.isin` is slow on long lists of text."""
-    return pd.Series(pd.Index(known, dtype=str).unique().get_indexer(codes) >= 0, codes.index)
+    """Do what `Series.isin` does, but fast on long lists of text."""
+    values, allowed = (pa.array(pd.array(text, dtype=str), pa.string()) for text in (codes, known))
+    return pd.Series(np.asarray(pc.is_in(values, allowed)), index=codes.index, dtype=bool)
 
 
 def _standard_headers(
@@ -155,6 +171,20 @@ def _periods(frame: pd.DataFrame, source: str) -> tuple[pd.Series, pd.Series]:
     return start, end
 
 
+def _refuse_stray_years(start: pd.Series, end: pd.Series, source: str) -> None:
+    if end.max() - start.min() >= MAX_YEARS:
+        usual = end.median()
+        distance = (usual - start).clip(lower=end - usual)
+        refuse(
+            distance == distance.max(),
+            source,
+            lambda row: (
+                f"the year {end[row] if end[row] > usual else start[row]} is far from the others; "
+                f"the data may span at most {MAX_YEARS} years"
+            ),
+        )
+
+
 def _variances(frame: pd.DataFrame, end_year: pd.Series, source: str) -> pd.Series:
     """Take each row's variance from whichever column gives it. Two that do must agree."""
     given = [name for name in ("variance", "se", "moe") if name in frame]
@@ -179,7 +209,7 @@ def _variances(frame: pd.DataFrame, end_year: pd.Series, source: str) -> pd.Seri
 
 
 def _not_negative(column: pd.Series, source: str) -> pd.Series:
-    numbers = to_numbers(column, source)
+    numbers = to_measurements(column, source, is_margin=column.name in UNCERTAINTY_COLUMNS)
     refuse(numbers < 0, source, lambda row: f"{column.name} is negative ({numbers[row]:.10g})")
     return numbers
 
@@ -191,7 +221,8 @@ def _add_month_and_series(table: pd.DataFrame, frame: pd.DataFrame, source: str)
         table["series"] = to_codes(frame["series"], source)
 
 
-def _refuse_duplicates(table: pd.DataFrame, columns: Sequence[str], source: str) -> None:
+def refuse_duplicates(table: pd.DataFrame, columns: Sequence[str], source: str) -> None:
+    """Refuse two rows that agree in those of `columns` that the table has."""
     keys = table[[name for name in columns if name in table]]
 
     def cause(row: int) -> str:

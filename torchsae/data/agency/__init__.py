@@ -1,0 +1,1 @@
+"""Readers for files as US statistical agencies publish them."""

@@ -1,0 +1,81 @@
+"""One tidy table lifted out of a sheet: its header found, its numbers made plain."""
+
+import pandas as pd
+
+from torchsae.data.cells import header_key
+from torchsae.data.errors import InputError, counted, listed, shortened
+from torchsae.data.numerals import plain_numerals
+from torchsae.data.sheets import Sheet
+from torchsae.data.tables import COLUMNS
+
+_TEXT_COLUMNS = ("area", "group", "name", "series")
+_REQUIRED = {
+    "estimates": {"area", "estimate"},
+    "membership": {"group", "area"},
+    "predictors": {"area", "year"},
+    "areas": {"area", "name"},
+}
+
+
+def find_header(sheet: Sheet, table: str) -> int | None:
+    """Find the first row that has the table's required headers."""
+    for number, row in sheet.top_rows().items():
+        if _REQUIRED[table] <= {header_key(cell) for cell in row}:
+            return number
+    return None
+
+
+def extract(sheet: Sheet, table: str, notes: list[str], decimal: str | None = None) -> pd.DataFrame:
+    """Give a table as text under lower-case headers, indexed by row number."""
+    header_row = find_header(sheet, table)
+    if header_row is None:
+        raise _no_header(sheet, table)
+    headers = [_spelling(cell, table) for cell in sheet.top_rows()[header_row]]
+    body = sheet.body(header_row)
+    last_row = body.index[-1] if len(body) else header_row
+    foot = sheet.cells.loc[last_row + 1 :, 0]
+    if len(foot := foot[foot != ""]):
+        notes.append(
+            f"{sheet.source}: {counted(len(foot), 'line')} of text under the table ignored "
+            f"(row {foot.index[0]}: {shortened(foot.iloc[0], 60)!r})."
+        )
+    if sheet.legacy_encoding:
+        notes.append(
+            f"{sheet.source} is not UTF-8, and was read as Windows-1252. "
+            "If its names look wrong, set data.encoding."
+        )
+    # R and pandas write row numbers under an empty first header.
+    for position in range(1, len(headers)):
+        if not headers[position] and (body[position] != "").any():
+            notes.append(f"{sheet.source}: column {position + 1} has no header, and is not used.")
+    named = [position for position, header in enumerate(headers) if header]
+    numeric = [
+        position
+        for position in named
+        if headers[position] not in _TEXT_COLUMNS
+        and (table == "predictors" or headers[position] in COLUMNS[table])
+    ]
+    body = body[named].copy()
+    body[numeric] = plain_numerals(sheet, body[numeric], decimal=decimal)
+    return body.set_axis([headers[position] for position in named], axis=1)
+
+
+def _spelling(header: str, table: str) -> str:
+    key = header_key(header)
+    if key == "unnamed:_0":
+        return ""
+    return key if key in COLUMNS[table] else " ".join(header.lower().split())
+
+
+def _no_header(sheet: Sheet, table: str) -> InputError:
+    def likeness(row: list[str]) -> tuple[int, int]:
+        return sum(header_key(cell) in COLUMNS[table] for cell in row), sum(map(bool, row))
+
+    best = max(sheet.top_rows().values(), key=likeness)
+    keys = {header_key(cell) for cell in best}
+    from_census = keys & {"geo_id", "geo.id", "geoid", "label_(grouping)"}
+    return InputError(
+        f"{sheet.source} has no {' or '.join(map(repr, sorted(_REQUIRED[table] - keys)))} column. "
+        f"It has: {listed(filter(None, best), 12)}."
+        + (" To read a Census download as it is, use data=census." if from_census else "")
+    )
