@@ -3,7 +3,9 @@ defaults:
   - model: multires
   - data: folder
   - sampler: default
-  - optional experiment: null
+  - experiment: null
+  - launcher: null
+  - override hydra/help: torchsae
 
 out: results
 seed: 0
@@ -11,12 +13,18 @@ device: auto
 level: 0.9
 geometry: null # GeoJSON or TopoJSON boundaries, for the report's maps
 overwrite: false
+threads: null # CPU threads for each job; null: the cores it may use
+merge: null # a sweep's folder, or a list of fits, whose chains are pooled into out
 
 hydra:
   output_subdir: null
   run:
     dir: .
+  sweep:
+    dir: ${out}
+    subdir: ${torchsae.job_folder:${hydra.job.override_dirname}}
   job:
+    name: torchsae
     chdir: false
   job_logging:
     formatters:

@@ -1,5 +1,6 @@
-"""``python -m torchsae``."""
+"""Run the command as ``python -m torchsae``."""
 
 from torchsae.cli import main
 
-main()
+if __name__ == "__main__":
+    main()

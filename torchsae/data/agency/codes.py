@@ -142,7 +142,7 @@ def _from_short_ids(column: pd.Series, names: pd.Series, source: str) -> pd.Seri
     refuse(
         ~digits.str.fullmatch("[0-9]{1,12}"),
         source,
-        lambda row: f"{column[row]!r} is not an area code; was it saved as a rounded number?",
+        lambda row: f"{column[row]!r} is not an area code, which has digits only",
     )
     length = digits.str.len()
     if (names == "").all() and (length == 5).all() and (digits.astype(int) % 20 == 0).all():

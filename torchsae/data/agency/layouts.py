@@ -76,7 +76,7 @@ def _wide(sheet: Sheet, top: int, headers: list[str], pairs: list[tuple[int, int
         # A comparison profile has FactFinder's codes, but years where the margins would be.
         if margin is not None and labels[margin] and "margin" not in labels[margin].lower():
             margin = None
-        code = re.sub("[eE]$", "", headers[estimate])
+        code = re.sub("[eE]$", "", headers[estimate]).replace(" ", "_")
         variables.append(Variable(code, split_label(labels[estimate]), estimate, margin))
     variables = _with_census_codes(variables, table_in_name(sheet.name), labels)
     taken = {position for pair in pairs for position in pair}

@@ -121,8 +121,9 @@ def _laus(sheet: Sheet, first_row: int) -> Predictors:
     body = sheet.cells.loc[first_row:]
     body = body[body.apply(lambda column: column.str.match(r"(CN|PA|PS)\d{6}")).any(axis=1)]
     if not body[0].str.contains(" ").any():
-        body = body.loc[:, (body != "").any()]
-        if body.shape[1] != 9 or not body.iloc[:, 4].str.match(r"\d{4}").all():
+        body = body.loc[:, (body != "").any()].iloc[:, :9]
+        is_code = body.iloc[:, 0].str.match("[A-Z]{2}[0-9]").all()
+        if body.shape[1] < 9 or not is_code or not body.iloc[:, 4].str.match(r"\d{4}").all():
             raise InputError(
                 f"{sheet.source} is not a LAUS table of annual averages, whose nine columns are "
                 "code, state, county, name, year, labor force, employed, unemployed and rate."
@@ -164,12 +165,18 @@ def _qcew(sheet: Sheet, top: int, keys: list[str], notes: list[str]) -> Predicto
         return to_integers(body[keys.index(key)].rename(key), sheet.source, lowest, highest)
 
     owner = whole("own_code", 0, 9).map(lambda code: _OWNERSHIPS.get(code, f"owner{code}"))
-    stem = "qcew_" + body[keys.index("industry_code")].map(_slug) + "_" + owner + "_"
+    stem = (
+        "qcew_"
+        + body[keys.index("industry_code")].str.removesuffix(".0").map(_slug)
+        + "_"
+        + owner
+        + "_"
+    )
     suppressed = body[keys.index("disclosure_code")] == "N"
     if suppressed.any():
         notes.append(f"{sheet.source}: {counted(suppressed.sum(), 'suppressed row')} are missing.")
     cells = []
-    for position, key in enumerate(keys):
+    for key, position in sorted((key, position) for position, key in enumerate(keys)):
         found = re.fullmatch(r"(?:month([123])|annual_avg|qtrly)_(emplvl|estabs)(?:_count)?", key)
         if found is None:
             continue
@@ -228,9 +235,13 @@ def _long(
     """Stack the columns at the given positions, each under its predictor's name and its year."""
     text = plain_numerals(sheet, body[list(columns)], american=True)
     return pd.concat(
-        _cells(area, year, name, _numbers(text[i], f"column {i + 1}", sheet.source))
+        _cells(area, year, name, _numbers(text[i], _cell_name(name, year), sheet.source))
         for i, (name, year) in columns.items()
     )
+
+
+def _cell_name(name: str | pd.Series, year: int) -> str:
+    return f"{name if isinstance(name, str) else 'the value'} for {year}"
 
 
 def _cells(

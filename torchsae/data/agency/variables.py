@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torchsae.data.errors import InputError, shortened
 
 _CENSUS_CODE = re.compile(r"((?:[BCK][0-9]{5,6}[A-Z]{0,3}|DP[0-9]{2}|S[0-9]{4})(?:PR)?)_(\w+)")
+_PERCENT = ("percent", "percent estimate")
 _NOT_ADDITIVE_WORDS = re.compile(
     r"\b(median|mean|average|percent|percentage|per capita|rate|index|quartile|quintile)\b|%|\bpct"
 )
@@ -67,7 +68,7 @@ class NoSuchVariableError(InputError):
 def split_label(label: str) -> tuple[str, ...]:
     """Split a label into headings, less the one that only says "Estimate"."""
     parts = [part.strip(" :-") for part in re.split(r"!!|; | - | > ", label)]
-    parts = ["Percent" if part.lower() == "percent estimate" else part for part in parts]
+    parts = ["Percent" if part.lower() in _PERCENT else part for part in parts]
     return tuple(part for part in parts if part and part.lower() != "estimate")
 
 
