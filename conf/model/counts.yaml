@@ -1,0 +1,9 @@
+_target_: torchsae.CountModel
+variance: joint # or known
+time: independent # or random_walk
+prior: pooled # or paper
+predictors: null # a list of columns; null takes all
+intercept: true
+vbias: false
+target_acceptance: 0.9
+compile: null # true or false; null compiles large batches

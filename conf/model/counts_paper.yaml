@@ -1,0 +1,4 @@
+defaults:
+  - counts
+
+prior: paper

@@ -1,0 +1,153 @@
+"""The count model as users meet it."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchsae.data.errors import InputError
+from torchsae.data.survey import SurveyData
+from torchsae.kernels.pyro_density import PyroDensity
+from torchsae.models.counts.batch import KEPT, CountSampler, build_model, fit_tensors
+from torchsae.models.counts.inputs import CountInputs, prepare
+from torchsae.models.counts.pyro_sampler import (
+    TARGET_ACCEPTANCE,
+    check_target_acceptance,
+    divergence_warning,
+)
+from torchsae.models.counts.rows import Rows
+from torchsae.models.counts.simulation import simulate
+from torchsae.results.assemble import sample_fit
+from torchsae.results.fit import Fit
+from torchsae.sampling.settings import SamplerSettings, check_choice, check_level, resolve_device
+
+# From this many rows, over all chains, series and periods, compiling repays its half minute.
+_ROWS_WORTH_COMPILING = 8_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class CountModel:
+    """Poisson-lognormal models of survey counts (Savitsky, Gershunskaya and Crankshaw).
+
+    Attributes:
+        variance: `joint` smooths the sampling variances with the counts; `known` trusts them.
+        time: `independent` fits each period alone; `random_walk` links the periods of a series.
+        prior: `pooled`, our default, or `paper`.
+        predictors: the predictor columns to use; all of them by default. `exposure` is the offset.
+        intercept: whether to add a constant to the predictors.
+        vbias: whether groups' variance estimates may be too small by a learned factor.
+        target_acceptance: HMC's acceptance rate. Nearer 1 is slower and diverges less.
+        compile: whether to fuse the density into native code. None does so for large batches.
+    """
+
+    variance: Literal["joint", "known"] = "joint"
+    time: Literal["independent", "random_walk"] = "independent"
+    prior: Literal["pooled", "paper"] = "pooled"
+    predictors: Sequence[str] | None = None
+    intercept: bool = True
+    vbias: bool = False
+    target_acceptance: float = TARGET_ACCEPTANCE
+    compile: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("variance", self.variance, ("joint", "known"))
+        check_choice("time", self.time, ("independent", "random_walk"))
+        check_choice("prior", self.prior, ("pooled", "paper"))
+        check_choice("intercept", self.intercept, (True, False))
+        check_choice("vbias", self.vbias, (True, False))
+        check_choice("compile", self.compile, (None, True, False))
+        check_target_acceptance(self.target_acceptance)
+        if self.vbias and self.variance == "known":
+            raise InputError("model.vbias needs model.variance=joint.")
+        if self.predictors is not None:
+            several = isinstance(self.predictors, Iterable) and not isinstance(self.predictors, str)
+            names = self.predictors if several else [self.predictors]
+            object.__setattr__(self, "predictors", [str(name) for name in names])
+
+    def fit(
+        self,
+        data: SurveyData,
+        *,
+        seed: int | None = None,
+        device: str = "auto",
+        level: float = 0.9,
+        sampler: SamplerSettings | None = None,
+    ) -> Fit:
+        """Fit every series in one batch. `Fit.tables` holds `variances` and `parameters`."""
+        started, level = time.monotonic(), check_level(level)
+        place, settings = resolve_device(device), sampler or SamplerSettings()
+        inputs = self._inputs(data)
+        large = settings.chains * inputs.count.size >= _ROWS_WORTH_COMPILING
+        density = PyroDensity(
+            *self._to_pyro(inputs, place),
+            chains=settings.chains,
+            device=place,
+            keep=KEPT,
+            compile=large if self.compile is None else self.compile,
+        )
+        hmc = CountSampler(
+            density, inputs.grid, linked=self._linked, target_acceptance=self.target_acceptance
+        )
+        fit = sample_fit(
+            hmc,
+            model="counts",
+            options=asdict(self),
+            data=data,
+            grid=inputs.grid,
+            seed=seed,
+            device=place,
+            level=level,
+            settings=settings,
+            dims=hmc.dims,
+            notes=inputs.notes,
+            row_model=Rows,
+            started=started,
+        )
+        divergences = fit.posterior.draws()["divergences"].isel(draw=-1)
+        fit.summary |= {"divergences": int(divergences.sum()), "compiled": density.compiled}
+        if fit.summary["divergences"]:
+            transitions = divergences.size * fit.summary["sweeps"]
+            fit.warn(divergence_warning(fit.summary["divergences"], transitions))
+        fit.tables = Rows(fit).tables()
+        return fit
+
+    def to_pyro(
+        self, data: SurveyData, *, device: str = "auto"
+    ) -> tuple[Callable[..., None], dict[str, Tensor]]:
+        """The Pyro model of one fit, and its keyword arguments with all fits as their first axis.
+
+        A fit is a series or, with independent time, a period of a series. The pair can be handed
+        to `torchsae.sample_pyro`, and one fit's arguments to any of Pyro's own tools.
+        """
+        return self._to_pyro(self._inputs(data), resolve_device(device))
+
+    def example_data(self, seed: int | None = None) -> SurveyData:
+        """A sample from the paper's simulation: one period, or 12 months for a time series."""
+        return simulate(months=12 if self._linked else None, seed=seed).data
+
+    @property
+    def _linked(self) -> bool:
+        return self.time == "random_walk"
+
+    def _inputs(self, data: SurveyData) -> CountInputs:
+        inputs = prepare(data, self.predictors, linked=self._linked)
+        if not (self.intercept or inputs.predictor_names):
+            raise InputError("With model.intercept=false the model needs at least one predictor.")
+        return inputs
+
+    def _to_pyro(
+        self, inputs: CountInputs, device: torch.device
+    ) -> tuple[Callable[..., None], dict[str, Tensor]]:
+        model = build_model(
+            inputs,
+            linked=self._linked,
+            device=device,
+            joint=self.variance == "joint",
+            paper=self.prior == "paper",
+            intercept=self.intercept,
+            vbias=self.vbias,
+        )
+        return model, fit_tensors(inputs, linked=self._linked, device=device)
