@@ -4,8 +4,8 @@ import sys
 
 import pandas as pd
 import pytest
-
 from torchsae.experiments import benchmark_fay_herriot, serial_acs, serial_simulation
+
 from torchsae.job import Job
 
 

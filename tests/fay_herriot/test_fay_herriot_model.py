@@ -132,10 +132,10 @@ def test_controlled_estimates_take_their_groups_totals_and_margins(data, transfo
 
 
 def test_overlapping_or_unknown_controls_are_refused(data):
-    membership = pd.concat([data.membership, pd.DataFrame({"group": ["metro"], "area": ["001"]})])
+    membership = pd.concat([data.membership, pd.DataFrame({"group": ["metro"], "area": ["A001"]})])
     estimates = pd.concat([data.estimates, data.estimates[:1].assign(area="metro")])
     data = SurveyData(estimates, membership, data.predictors)
-    with pytest.raises(InputError, match="001 is in state:00 and metro"):
+    with pytest.raises(InputError, match="A001 is in state:00 and metro"):
         FayHerriot(control=True).fit(data)
     with pytest.raises(InputError, match="matches no group"):
         FayHerriot(control="region").fit(data)
@@ -215,7 +215,7 @@ def test_a_correlation_outside_its_range_is_flagged_and_kept():
 def test_years_that_share_no_area_are_taken_as_independent():
     data = simulate(0, areas=400, years=2)[0]
     rows = data.estimates
-    apart = data.replace(estimates=rows[(rows["area"] < "200") == (rows["end_year"] == 2021)])
+    apart = data.replace(estimates=rows[(rows["area"] < "A200") == (rows["end_year"] == 2021)])
     fit = FayHerriot().fit(apart)
     assert warned(fit, "Too few areas", "2021 to 2022")
     variance = fit.estimates().pivot(index="area", columns="year", values="sd") ** 2
@@ -245,12 +245,12 @@ def test_smoothing_noisy_variances_improves_the_estimates():
 
 @pytest.mark.parametrize("transform", ["none", "log"])
 def test_an_area_without_predictors_keeps_its_direct_estimate_or_is_empty(data, transform):
-    row = data.estimates.index[data.estimates["area"] == "001"]
+    row = data.estimates.index[data.estimates["area"] == "A001"]
     predictors = data.predictors.copy()
-    predictors.loc[predictors["area"] == "001", ["x1", "x2"]] = np.nan
+    predictors.loc[predictors["area"] == "A001", ["x1", "x2"]] = np.nan
     data = data.replace(estimates=data.estimates.drop(row[1:]), predictors=predictors)
     fit = FayHerriot(transform=transform).fit(data)
-    assert warned(fit, "lacks x1, x2 for 1 area", "001")
+    assert warned(fit, "lacks x1, x2 for 1 area", "A001")
     kept = cell(fit, data, row[0])
     published = data.estimates.loc[row[0], ["estimate", "variance"]].tolist()
     assert [kept["estimate"], kept["sd"] ** 2] == pytest.approx(published)

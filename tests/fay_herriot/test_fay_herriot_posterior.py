@@ -100,7 +100,7 @@ def test_a_saved_fit_answers_as_the_original_does(tmp_path):
         lambda each: each.tables["correlations"],
     ):
         pd.testing.assert_frame_equal(ask(loaded), ask(fit))
-    assert loaded.to_arviz().posterior["estimate"].sel(area="07", year=2022).shape == (4, 250)
+    assert loaded.to_arviz().posterior["estimate"].sel(area="A07", year=2022).shape == (4, 250)
 
 
 def test_changes_carry_p_values_that_agree_with_their_intervals():

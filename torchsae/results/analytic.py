@@ -110,10 +110,10 @@ class AnalyticPosterior:
             series, periods, areas = self._mean.shape
             values = np.empty((_CHAINS * per_chain, series, areas, periods))
             generator = torch.Generator(device=self._mean.device).manual_seed(self._seed)
-            step = max(1, _CHUNK_VALUES // cells)
-            for start in range(0, len(values), step):
-                chunk = values[start : start + step]
-                chunk[:] = self._draw(len(chunk), generator).mT.numpy()
+            chunks = np.array_split(values, min(len(values), 1 + values.size // _CHUNK_VALUES))
+            errors = self._errors.draws(map(len, chunks), generator)
+            for chunk, error in zip(chunks, errors, strict=True):
+                chunk[:] = self._as_estimates(self._mean - error, generator).mT.numpy()
             dims = "chain", "draw", "series", "area", "period"
             by_chain = values.reshape(_CHAINS, per_chain, *values.shape[1:])
             self._draws = xr.Dataset({"estimate": (dims, by_chain)})
@@ -172,14 +172,14 @@ class AnalyticPosterior:
             columns |= {bound: estimate * logs[bound].exp() for bound in ("lower", "upper")}
         return columns
 
-    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
-        values = self._mean - self._errors.draw(count, generator)
+    def _as_estimates(self, values: Tensor, generator: torch.Generator) -> Tensor:
+        """Take draws from the model's scale to the estimates', and control them."""
         values = values.exp() if self._log else values
         if self._control is None:
             return values
         total, sd = self._control.total, self._control.variance.sqrt()
         noise = torch.randn(
-            (count, *total.shape), generator=generator, dtype=total.dtype, device=total.device
+            (len(values), *total.shape), generator=generator, dtype=total.dtype, device=total.device
         )
         return values * _raking(values, self._control.block, total + sd * noise)[0]
 

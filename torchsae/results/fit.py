@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,17 @@ import pandas as pd
 from torchsae.data.errors import InputError
 from torchsae.data.grid import Grid
 from torchsae.data.survey import SurveyData
-from torchsae.results import queries
+from torchsae.results import display, pseudo, queries
 from torchsae.results.files import write_csv, write_json
 from torchsae.results.labels import label_draws
+from torchsae.results.overview import Overview
 from torchsae.results.posterior import Posterior, RowModel
 from torchsae.results.storage import save_fit
 from torchsae.results.summary import logger
 from torchsae.sampling.settings import check_level
+
+if TYPE_CHECKING:
+    from torchsae.results.plots import Plots
 
 Period = int | tuple[int, int]
 PathLike = str | os.PathLike[str]
@@ -120,6 +124,10 @@ class Fit:
         """
         return self._named(queries.predictions(self, rows, self._level(level), seed))
 
+    def pseudo_statistics(self, area: str, *, series: str | None = None) -> pd.DataFrame:
+        """What each published row that covers an area implies for it, year by year."""
+        return pseudo.pseudo_statistics(Overview(self), area, series)
+
     def criteria(self) -> dict[str, Any]:
         """LPML, DIC3, mean deviance, the chi-square p-value and PSIS leave-one-out."""
         from torchsae.results.criteria import criteria
@@ -148,22 +156,39 @@ class Fit:
 
         write_report(self, Path(path), geometry=geometry)
 
+    @property
+    def plot(self) -> "Plots":
+        """The figures, such as ``fit.plot.area("01001")``."""
+        from torchsae.results.plots import Plots
+
+        return Plots(self)
+
+    def to_excel(self, path: PathLike) -> None:
+        """Write a workbook with the summary and every table."""
+        from torchsae.results.workbook import write_workbook
+
+        write_workbook(self, path)
+
     def save(self, path: PathLike) -> None:
         """Write a folder that ``torchsae.load`` opens."""
         save_fit(self, Path(path))
 
     def write(self, path: PathLike, *, geometry: PathLike | None = None) -> None:
         """Write all that the command writes. ``summary.json`` comes last, and marks the end."""
-        folder = Path(path)
+        from torchsae.results.report import render_report
+
+        folder, overview = Path(path), Overview(self)
         self.save(folder)
-        main = {
-            "estimates": self.estimates(),
-            "groups": self.aggregate(),
-            "changes": self.changes(),
-        }
-        for name, table in (main | self.tables).items():
+        for name, table in overview.tables.items():
             write_csv(table, folder / f"{name}.csv")
+        render_report(overview, folder / "report.html", geometry)
         write_json(self.summary, folder / "summary.json")
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     def _level(self, level: float | None) -> float:
         return self.level if level is None else check_level(level)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -65,20 +66,22 @@ class LinearErrors:
             covariance * self._match_to_mse(first)[0], self._match_to_mse(second)[0]
         )
 
-    def draw(self, count: int, generator: Generator) -> Tensor:
-        """Independent draws of all the errors, (count, series, periods, areas)."""
+    def draws(self, counts: Iterable[int], generator: Generator) -> Iterator[Tensor]:
+        """Batches of independent draws of all the errors, each (count, series, periods, areas)."""
         like = self.mse
         periods = torch.arange(like.shape[1], device=like.device)
-        noise = torch.randn(
-            (3, count, *like.shape), generator=generator, dtype=like.dtype, device=like.device
-        )
-        model = _square_root(self.model_covariance) @ noise[0]
-        sampling = self.sampling_variance.sqrt() * noise[1]
-        coefficients = torch.einsum("dsta,stak->dstk", model + sampling, self._influence(periods))
-        regression = torch.einsum("dstk,stak->dsta", coefficients, self.design)
-        linear = sampling + self.shrinkage * (regression - model - sampling)
+        root, influence = _square_root(self.model_covariance), self._influence(periods)
         scale, extra = self._match_to_mse(periods)
-        return scale * linear + extra.sqrt() * noise[2]
+        sampling_sd, extra_sd = self.sampling_variance.sqrt(), extra.sqrt()
+        for count in counts:
+            # Single-precision normals come several times faster, and are random enough.
+            shape = 3, count, *like.shape
+            noise = torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device)
+            sampling = sampling_sd * noise[0]
+            both = sampling + root @ noise[1].to(like.dtype)
+            coefficients = torch.einsum("dsta,stak->dstk", both, influence)
+            regression = torch.einsum("dstk,stak->dsta", coefficients, self.design)
+            yield scale * (sampling + self.shrinkage * (regression - both)) + extra_sd * noise[2]
 
     def _influence(self, periods: Tensor) -> Tensor:
         """W X Q: the effect of each direct estimate on the coefficients."""

@@ -57,7 +57,9 @@ def control_totals(
     """
     members = _members(data, groups)
     block = np.full(len(grid.areas), len(groups))
-    block[grid.area_positions(members["area"])] = pd.Index(groups).get_indexer(members["group"])
+    block[grid.area_positions(members["area"])] = pd.Index(groups).get_indexer(
+        pd.Index(members["group"])
+    )
     totals = lay_out(rows, grid, groups)
     sums = sum_by(estimate, torch.from_numpy(block), len(groups) + 1)[..., :-1].numpy()
     given = ~np.isnan(totals.estimate)

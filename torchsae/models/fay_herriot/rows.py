@@ -39,7 +39,7 @@ def single_period_rows(data: SurveyData, notes: list[str]) -> tuple[Grid, pd.Dat
     used = np.zeros(len(grid.periods), dtype=bool)
     used[grid.period_positions(of_areas)] = True
     if not used.all():
-        unused = [period_name(grid, position) for position in np.flatnonzero(~used)]
+        unused = [period_name(grid, position) for position in np.flatnonzero(~used).tolist()]
         notes.append(f"No estimates for {listed(unused)}: no area has a single-year row there.")
     return replace(grid, periods=np.asarray(grid.periods)[used].tolist()), single
 

@@ -35,7 +35,7 @@ def simulate(
     direct = truth + np.sqrt(variance) * rng.normal(size=shape)
 
     width = len(str(areas))
-    codes = np.array([f"{area:0{width}d}" for area in range(areas)])
+    codes = np.array([f"A{area:0{width}d}" for area in range(areas)])
     states = np.array([f"state:{area // 20:0{width - 1}d}" for area in range(areas)])
     keys = pd.DataFrame(
         {"area": np.repeat(codes, years), "year": np.tile(2021 + np.arange(years), areas)}
