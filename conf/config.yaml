@@ -12,6 +12,7 @@ seed: 0
 device: auto
 level: 0.9
 geometry: null # GeoJSON or TopoJSON boundaries, for the report's maps
+workbook: false # also write results.xlsx
 overwrite: false
 threads: null # CPU threads for each job; null: the cores it may use
 merge: null # a sweep's folder, or a list of fits, whose chains are pooled into out

@@ -82,8 +82,9 @@ def _run(config: dict[str, Any], out: Path) -> None:
     from torchsae.job import Job, run_experiment, run_fit, run_merge
     from torchsae.sampling.settings import check_level, resolve_device, resolve_seed
 
-    if not isinstance(config["overwrite"], bool):
-        raise InputError(f"overwrite must be true or false, not {config['overwrite']!r}.")
+    for switch in ("overwrite", "workbook"):
+        if not isinstance(config[switch], bool):
+            raise InputError(f"{switch} must be true or false, not {config[switch]!r}.")
     if config["merge"] is not None:
         run_merge(config, out)
         return

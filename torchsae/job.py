@@ -11,6 +11,8 @@ import torch
 from torchsae.data import consistency
 from torchsae.data.errors import InputError, listed
 from torchsae.data.survey import TABLES, SurveyData
+from torchsae.loading import load
+from torchsae.results.boundaries import read_boundaries
 from torchsae.results.files import write_json
 from torchsae.results.fit import Fit
 from torchsae.results.merge import merge
@@ -21,6 +23,7 @@ from torchsae.sampling.settings import SamplerSettings
 
 CHECKPOINT = "checkpoint.npz"
 SUMMARY = "summary.json"
+WORKBOOK = "results.xlsx"
 # Marks a folder as a run's own from its start to its end, and says which run's.
 _UNDER_WAY = ".unfinished.json"
 _ADVICE = "Choose another out, or add overwrite=true."
@@ -49,8 +52,10 @@ def run_fit(job: Job) -> None:
     """Fit the model to the data, or to its simulated example, and write the results."""
     data = job.data or _example(job)
     identity = _identity(job, data)
-    _check_inputs(job.config, job.out, job.data)
+    _check_out(job.config, job.out, job.data)
+    _check_geometry(job.config, data)
     if _is_finished(job.out, identity, job.config["overwrite"]):
+        _add_workbook(job.config, job.out)
         return
     checkpoint = Path(job.sampler.checkpoint or job.out / CHECKPOINT)
     started = identity | {"device": torch.device(job.device).type}
@@ -93,14 +98,16 @@ def run_merge(config: dict[str, Any], out: Path) -> None:
         "parts": [summary.get("command") for summary in summaries],
         "geometry": config["geometry"],
     }
-    _check_inputs(config, out, None)
+    _check_out(config, out, None)
     if _is_finished(out, identity, config["overwrite"]):
+        _add_workbook(config, out)
         return
     try:
         fit = merge(folders)
     except InputError as error:
         order = ", ".join(f"{number} is {folder}" for number, folder in enumerate(folders, 1))
         raise InputError(f"{error} Fit {order}." if folders else str(error)) from error
+    _check_geometry(config, fit.data)
     fit.summary["simulated"] = any(summary.get("simulated") for summary in summaries)
     write_json(identity, out / _UNDER_WAY)
     _write(fit, out, identity, config)
@@ -110,7 +117,7 @@ def run_merge(config: dict[str, Any], out: Path) -> None:
 def run_experiment(job: Job, experiment: Callable[[Job], dict[str, Any]]) -> None:
     """Run an experiment, and write what it returns to ``summary.json``."""
     identity = _identity(job, job.data)
-    _check_inputs(job.config, job.out, job.data)
+    _check_out(job.config, job.out, job.data)
     if _is_finished(job.out, identity, job.config["overwrite"]):
         return
     write_json(identity, job.out / _UNDER_WAY)
@@ -123,7 +130,8 @@ def run_experiment(job: Job, experiment: Callable[[Job], dict[str, Any]]) -> Non
 
 
 def _example(job: Job) -> SurveyData:
-    data: SurveyData = job.model.example_data(job.seed)
+    """The same data whatever the seed, so that a sweep over seeds gives chains to merge."""
+    data: SurveyData = job.model.example_data(0)
     years, series = (job.config["data"].get(key) for key in ("years", "series"))
     if series is not None:
         source = "the simulated example"
@@ -135,8 +143,11 @@ def _write(fit: Fit, out: Path, identity: dict[str, Any], config: dict[str, Any]
     """Replace whatever results ``out`` had, so that no table of theirs is left among ours."""
     fit.summary["command"] = identity
     (out / SUMMARY).unlink(missing_ok=True)
-    for name in _read_json(out / HEADER).get("tables", ()):
-        (out / f"{Path(name).name}.csv").unlink(missing_ok=True)
+    if earlier := _read_json(out / HEADER):
+        for name in (WORKBOOK, *(f"{table}.csv" for table in earlier.get("tables", ()))):
+            (out / Path(name).name).unlink(missing_ok=True)
+    if config["workbook"]:
+        fit.to_excel(out / WORKBOOK)
     fit.write(out, geometry=config["geometry"])
     verdict = "Converged" if fit.converged else "NOT CONVERGED"
     source = " for SIMULATED data" if fit.summary["simulated"] else ""
@@ -179,12 +190,23 @@ def _job_folders(folder: Path, out: Path) -> list[Path]:
     return jobs
 
 
-def _check_inputs(config: dict[str, Any], out: Path, data: SurveyData | None) -> None:
-    """Refuse, before the fit, what would fail after it or destroy files that are not ours."""
+def _check_geometry(config: dict[str, Any], data: SurveyData) -> None:
+    """Refuse bad boundaries before the fit, not after it."""
+    if config["geometry"] is not None:
+        read_boundaries(config["geometry"], data.area_codes)
+
+
+def _add_workbook(config: dict[str, Any], out: Path) -> None:
+    """Write the workbook of finished results that lack one, with no new fit."""
+    if config["workbook"] and not (out / WORKBOOK).exists():
+        load(out).to_excel(out / WORKBOOK)
+        print(f"Added {out / WORKBOOK}")
+
+
+def _check_out(config: dict[str, Any], out: Path, data: SurveyData | None) -> None:
+    """Refuse a folder in which results would destroy files that no run wrote."""
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file, and must be a folder.")
-    if config["geometry"] is not None and not Path(str(config["geometry"])).is_file():
-        raise InputError(f"geometry={config['geometry']} is not a file.")
     source = Path(data.source("estimates")) if data else None
     if source and source.stem.lower() == "estimates" and source.parent.resolve() == out.resolve():
         raise InputError(f"out={out} is the data folder: the results would replace the data.")

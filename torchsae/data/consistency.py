@@ -16,7 +16,7 @@ def check_years(years: object, option: str = "years") -> tuple[int, int]:
     values = list(years) if many else [years]  # type: ignore[call-overload]
     if len(values) not in (1, 2) or not all(str(year).isdecimal() for year in values):
         raise InputError(f"{option} must be [first,last], such as [2013,2017], not {years!r}.")
-    first, last = int(values[0]), int(values[-1])
+    first, last = int(str(values[0])), int(str(values[-1]))
     if first > last:
         raise InputError(f"{option} must be [first,last], but {first} is after {last}.")
     return first, last
@@ -135,7 +135,7 @@ def note_if_not_sums(
         return
     parts = membership.merge(estimates, on="area").groupby(["group", *keys])
     sums = parts[["estimate", "variance"]].sum()[parts.size() > 1]
-    pairs = totals.join(sums, on=["area", *keys], how="inner", rsuffix="_sum")
+    pairs = totals.join(sums.add_suffix("_sum"), on=["area", *keys], how="inner")
     noise = (pairs["variance"].fillna(0) + pairs["variance_sum"]) ** 0.5
     excess = pairs["estimate_sum"] - 1.5 * pairs["estimate"] > 3 * noise
     if len(pairs) and excess.mean() > 0.5:

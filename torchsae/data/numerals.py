@@ -66,7 +66,7 @@ def _marks_shown(text: pd.Series) -> dict[str, int]:
     """Map each decimal mark to the first row that can only be read with it."""
     point, comma = (text.str.fullmatch(_numeral(mark)) for mark in ".,")
     only = {".": point & ~comma, ",": comma & ~point}
-    return {mark: int(rows.idxmax()) for mark, rows in only.items() if rows.any()}
+    return {mark: rows[rows].index[0] for mark, rows in only.items() if rows.any()}
 
 
 def _refuse_mixed_marks(

@@ -73,8 +73,7 @@ class Sheet:
         return body
 
     def _refuse_uneven_rows(self, body: pd.DataFrame, header_row: int, widths: pd.Series) -> None:
-        header = self.cells.loc[header_row]
-        named = int(header.index[header != ""].max()) + 1
+        named = max(i for i, cell in enumerate(self.cells.loc[header_row], start=1) if cell)
         short = widths.loc[body.index] < named
         long = (body.iloc[:, named:] != "").any(axis=1)
         refuse(
@@ -130,7 +129,8 @@ def _grid(rows: Iterable[Sequence[str]], source: str, name: str, separator: str 
         widths += [len(row) for row in chunk]
         widest = max(widest, *widths[-len(chunk) :])
         _check_shape(len(widths), widest, source)
-        chunks.append(pd.DataFrame([row or [""] for row in chunk], dtype=str))
+        even = [row if len(row) == widest else [*row, *[""] * (widest - len(row))] for row in chunk]
+        chunks.append(pd.DataFrame(even, dtype=str))
     raw = pd.concat(chunks).fillna("").set_axis(pd.RangeIndex(1, len(widths) + 1, name="row"))
     cells = pd.DataFrame({i: raw[i].str.replace("\xa0", " ").str.strip() for i in raw.columns})
     indents = raw[0].str.len() - raw[0].str.lstrip().str.len()

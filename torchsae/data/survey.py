@@ -7,6 +7,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -129,8 +130,8 @@ class SurveyData:
 
     def replace(self, **changed: pd.DataFrame | None) -> SurveyData:
         """Give new data with some tables changed, checked afresh. None removes a table."""
-        kept = {name: getattr(self, name) for name in TABLES}
-        return SurveyData(**(kept | changed), sources=self._sources, notes=self.notes)
+        given: dict[str, Any] = {name: getattr(self, name) for name in TABLES} | changed
+        return SurveyData(**given, sources=self._sources, notes=self.notes)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables as the CSV files that `torchsae.read` reads."""

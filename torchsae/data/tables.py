@@ -121,7 +121,7 @@ def clean_areas(frame: pd.DataFrame, source: str) -> pd.DataFrame:
 
 def is_among(codes: pd.Series, known: pd.Series | Sequence[str]) -> pd.Series:
     """Do what `Series.isin` does, but fast on long lists of text."""
-    values, allowed = (pa.array(pd.array(text, dtype=str), pa.string()) for text in (codes, known))
+    values, allowed = (pa.array(pd.Series(text, dtype=str), pa.string()) for text in (codes, known))
     return pd.Series(np.asarray(pc.is_in(values, allowed)), index=codes.index, dtype=bool)
 
 
@@ -227,7 +227,7 @@ def refuse_duplicates(table: pd.DataFrame, columns: Sequence[str], source: str) 
 
     def cause(row: int) -> str:
         first = (keys == keys.loc[row]).all(axis=1).idxmax()
-        what = ", ".join(f"{name} {keys.at[row, name]}" for name in keys)
+        what = ", ".join(f"{name} {keys.at[row, name]!s}" for name in keys)
         return f"duplicate of row {first} ({what})"
 
     refuse(keys.duplicated(), source, cause)

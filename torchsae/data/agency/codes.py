@@ -80,7 +80,7 @@ def from_columns(columns: Mapping[str, pd.Series], names: pd.Series, source: str
     for prefix, parts in _API_NESTED_COLUMNS.values():
         if set(parts) <= set(numeric):
             digits = [padded(numeric[header], width, source) for header, width in parts.items()]
-            return prefix + digits[0].str.cat(digits[1:]) if digits[1:] else prefix + digits[0]
+            return prefix + sum(digits[1:], start=digits[0])
     if "us" in columns:
         return pd.Series(NATION, index=names.index)
     candidates = [h for h in numeric if re.search("geoid|fips|code|(^|_)id$|^area$|^county$", h)]

@@ -49,7 +49,7 @@ def read_files(
     """Read each wanted variable from every file that has it."""
     if na_margins not in (None, "controlled", "missing"):
         raise InputError(f"na_margins must be 'controlled' or 'missing', not {na_margins!r}.")
-    wanted = [str(name) for name in as_list(variable)] or [None]
+    wanted: Sequence[str | None] = [*map(str, as_list(variable))] or (None,)
     pieces: list[Piece] = []
     lacking: dict[str, tuple[Sheet, InputError]] = {}
     for sheets, own in open_files(files, ("variable", "period", "na_margins")):

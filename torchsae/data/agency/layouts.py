@@ -160,7 +160,7 @@ def _nested_labels(sheet: Sheet, body: pd.DataFrame) -> list[tuple[int, tuple[st
     labelled = []
     for row in body.index:
         indent = sheet.indents[row]
-        path = [*(step for step in path if step[0] < indent), (indent, body.at[row, 0])]
+        path = [*(step for step in path if step[0] < indent), (indent, body[0][row])]
         if has_values[row]:
             labelled.append((row, split_label("!!".join(label for _, label in path))))
     return labelled

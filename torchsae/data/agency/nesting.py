@@ -168,7 +168,8 @@ def _one_group_per_drawing(
             )
         last_year = rows["end_year"][row_era == era].max()
         published, recoded = set(rows["area"][in_era]), {}
-        for group, members in nearest.members.groupby("group")["area"].agg(frozenset).items():
+        for key, counties in nearest.members.groupby("group")["area"]:
+            group, members = str(key), frozenset(counties)
             if era == needed[0] or group in published:
                 same = [code for code in drawn.get(group, {}).items() if code[1] == members]
                 fresh = f"{group}:{last_year}" if group in drawn else group

@@ -1,0 +1,6 @@
+# @package _global_
+experiment:
+  _target_: torchsae.experiments.slurm_trial.run
+  draws: 200
+  thin: 20
+  patience_seconds: 600
