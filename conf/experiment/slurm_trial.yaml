@@ -2,5 +2,5 @@
 experiment:
   _target_: torchsae.experiments.slurm_trial.run
   draws: 200
-  thin: 20
+  thin: 15
   patience_seconds: 600
