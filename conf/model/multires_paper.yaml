@@ -1,0 +1,5 @@
+defaults:
+  - multires
+
+prior: paper
+errors: independent

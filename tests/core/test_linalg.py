@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from torchsae.linalg import block_sparse, small
+from torchsae.linalg.covariance import autoregressive_precision, lag_matrix, rational_quadratic
+from torchsae.linalg.nested_solver import EffectPrecisions, Effects, NestedFactor, NestedSystem
+from torchsae.linalg.nesting import Nesting, RowLayout
+from torchsae.linalg.segments import Segments
+
+CPU = torch.device("cpu")
+quick = settings(max_examples=30, derandomize=True, deadline=None)
+seeds = st.integers(0, 10_000)
+
+
+def positive_definite(random, size, *batch):
+    root = random.normal(size=(*batch, size, size + 2))
+    return torch.tensor(root @ root.swapaxes(-1, -2) / size)
+
+
+def batch_last(matrices):
+    return matrices.movedim((-2, -1), (0, 1)).contiguous()
+
+
+@quick
+@given(seeds, st.integers(1, 13), st.floats(-8, 8))
+def test_small_matrices_match_lapack(seed, size, log_scale):
+    random = np.random.default_rng(seed)
+    matrix = (positive_definite(random, size, 7) * 10 ** (2 * log_scale)).requires_grad_()
+    vector = torch.tensor(random.normal(size=(7, size))) * 10**log_scale
+    expected = torch.distributions.MultivariateNormal(0 * vector, matrix).log_prob(vector)
+    (expected_slope,) = torch.autograd.grad(expected.sum(), matrix)
+    matrix = matrix.detach()
+
+    value, slope = small.log_density_and_slope(batch_last(matrix), vector.T.contiguous())
+    factor = small.Factor.of(batch_last(matrix))
+    root = torch.linalg.cholesky(matrix)
+    close = {"rtol": 1e-7, "atol": 0}
+    torch.testing.assert_close(small.log_density(batch_last(matrix), vector.T), expected, **close)
+    torch.testing.assert_close(value, expected, **close)
+    torch.testing.assert_close(slope, batch_last(expected_slope), **close)
+    torch.testing.assert_close(
+        factor.solve(vector.T).T, torch.linalg.solve(matrix, vector), **close
+    )
+    torch.testing.assert_close(
+        factor.colour(vector.T).T, (root @ vector[..., None])[..., 0], **close
+    )
+    torch.testing.assert_close(factor.whiten(factor.colour(vector.T)), vector.T, **close)
+
+
+def test_an_indefinite_covariance_has_no_density():
+    matrix = torch.tensor([[1.0, 2.0], [2.0, 1.0]], dtype=torch.float64)[..., None]
+    assert small.log_density(matrix, matrix[0]).item() == -np.inf
+
+
+@quick
+@given(seeds)
+def test_covariance_functions(seed):
+    point = torch.tensor(np.random.default_rng(seed).normal(size=3))
+    value, slopes = rational_quadratic(point, 6, 1e-3)
+    precision, length, shape = point.exp()
+    assert value[2] == pytest.approx((1 + 4 / (length * shape)) ** -shape / precision)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda p: rational_quadratic(p, 6, 1e-3)[0], point
+    )
+    torch.testing.assert_close(slopes, jacobian.T)
+    for times in 1, 2, 6:
+        covariance = point[0].tanh() ** lag_matrix(times, CPU)
+        torch.testing.assert_close(
+            autoregressive_precision(point[0].tanh(), times).inverse(), covariance
+        )
+
+
+@quick
+@given(seeds, st.integers(1, 60), st.integers(1, 9), st.integers(1, 8), st.booleans())
+def test_segment_sums(seed, items, count, chunk, tight):
+    random = np.random.default_rng(seed)
+    labels = torch.tensor(random.integers(count, size=items))
+    values = torch.tensor(random.normal(size=(2, items, 3)))
+    chosen = torch.nn.functional.one_hot(labels, count).double()
+    expected = torch.einsum("ik,bia,bic->bkac", chosen, values[..., :2], values)
+    torch.testing.assert_close(
+        Segments(labels, count, chunk, tight=tight).gram(values, 2), expected
+    )
+
+
+def random_nesting(random, areas, groups, times, series):
+    """Overlapping groups and random periods, with the dense (row, time x area) operator."""
+    membership = random.random((groups, areas)) < 2.5 / areas
+    membership[np.arange(groups), random.integers(areas, size=groups)] = True
+    every = [
+        (s, unit, first, last)
+        for s in range(series)
+        for unit in range(areas + groups)
+        for first in range(times)
+        for last in range(first, times)
+    ]
+    rows = np.array(every)[np.append(True, random.random(len(every) - 1) < 0.3)]
+    layout = RowLayout(*rows.T)
+    matrix = sparse.csr_array(membership.astype(float))
+    nesting = Nesting(layout, matrix, series=series, times=times, device=CPU)
+    steps = np.arange(times)
+    averages = (steps >= layout.first[:, None]) & (steps <= layout.last[:, None])
+    units = np.vstack([np.eye(areas), membership])[layout.unit]
+    dense = (averages / layout.length[:, None])[:, :, None] * units[:, None]
+    return nesting, torch.tensor(dense).flatten(1)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    seeds,
+    st.integers(1, 30),
+    st.integers(0, 14),
+    st.integers(1, 4),
+    st.booleans(),
+    st.sampled_from([0, 20, 200]),
+    st.sampled_from([1.0, 1e-9]),
+)
+def test_nested_solver_matches_dense(seed, areas, groups, times, shared, dense_entries, exactness):
+    random = np.random.default_rng(seed)
+    chains, series = 2, 2
+    nesting, operator = random_nesting(random, areas, groups, times, series)
+    local = positive_definite(random, times, chains, series, areas)
+    variance = random.uniform(0.1, 1, len(operator)) * random.choice([1, exactness], len(operator))
+    effects = precisions = None
+    if shared:
+        effects = Effects(
+            torch.tensor(random.normal(size=(times, 3, 1, series, areas))),
+            torch.tensor(random.uniform(1, 2, (1, series, areas))),
+            torch.tensor(random.random(groups) < 0.7).double(),
+        )
+        precisions = EffectPrecisions(
+            torch.tensor(random.uniform(0.5, 2, (chains, series, 3))),
+            positive_definite(random, times, chains, series, groups),
+        )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(block_sparse, "_DENSE_ENTRIES", dense_entries)
+        system = NestedSystem(nesting, effects)
+    factor = NestedFactor(system, batch_last(local), nesting.pad(variance, 1.0), precisions)
+    values = torch.tensor(random.normal(size=(times, chains, series, areas)))
+    residual = nesting.apply(values) + nesting.pad(
+        np.sqrt(variance) * random.normal(size=len(variance))
+    )
+    solution = factor.solve(residual)
+    torch.testing.assert_close(solution.areas, nesting.transpose(solution.rows))
+
+    for chain, one in np.ndindex(chains, series):
+        rows = nesting.layout.series == one
+        applied = nesting.unpad(nesting.apply(values))[chain, rows]
+        np.testing.assert_allclose(
+            applied, operator[rows] @ values[:, chain, one].flatten(), atol=1e-12
+        )
+        prior = torch.einsum("atu,ab->taub", local[chain, one], torch.eye(areas).double())
+        if shared:
+            design = effects.design[:, :, 0, one]
+            loads = torch.tensor(nesting.membership.toarray()) * effects.loading[0, one]
+            loads = loads * effects.active[:, None]
+            prior = prior + torch.einsum(
+                "tqa,q,uqb->taub", design, 1 / precisions.coefficients[chain, one], design
+            )
+            prior = prior + torch.einsum(
+                "ga,gtu,gb->taub", loads, precisions.groups[chain, one].inverse(), loads
+            )
+        prior = prior.reshape(times * areas, -1)
+        covariance = operator[rows] @ prior @ operator[rows].T + torch.tensor(variance[rows]).diag()
+        dual = torch.linalg.solve(covariance, torch.tensor(nesting.unpad(residual)[chain, rows]))
+        mean = small.matvec(batch_last(local), solution.areas)
+        if shared:
+            mean = mean + system.field(solution.effects)
+        tolerance = {"rtol": 1e-5, "atol": 1e-4} if exactness < 1 else {}
+        expected = prior @ operator[rows].T @ dual
+        torch.testing.assert_close(mean[:, chain, one].flatten(), expected, **tolerance)
+        torch.testing.assert_close(factor.log_det[chain, one], covariance.logdet(), **tolerance)

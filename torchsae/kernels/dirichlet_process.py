@@ -1,0 +1,78 @@
+"""Labels, weights and concentration of a Dirichlet process mixture, all items at once.
+
+Given the partition, the random measure is a Dirichlet over the occupied clusters plus a fresh
+stick-breaking process (Pitman 1996; Ge, Chen, Wan and Ghahramani 2015). Given that measure,
+labels are independent. Clusters sit in a fixed number of slots, in no order, and the last free
+slot takes what is left of the stick.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchsae.kernels.variates import categorical, gamma, uniform
+
+
+def cluster_sizes(labels: Tensor, slots: int) -> Tensor:
+    """(*batch, item) -> (*batch, slot)."""
+    sizes = torch.zeros(*labels.shape[:-1], slots, dtype=torch.float64, device=labels.device)
+    return sizes.scatter_add_(-1, labels, sizes.new_ones(1).expand_as(labels))
+
+
+def draw_concentration(concentration: Tensor, sizes: Tensor, generator: Generator) -> Tensor:
+    """Update a (*batch,) concentration with a Gamma(1, 1) prior (Escobar and West 1995)."""
+    items, clusters = sizes.sum(-1), (sizes > 0).sum(-1)
+    kept, rest = gamma(torch.stack([concentration + 1, items]), generator)
+    rate = 1 + torch.log1p(rest / kept)
+    extra = uniform(rate.shape, generator) < clusters / (clusters + items * rate)
+    return gamma((clusters + extra).to(rate.dtype), generator) / rate
+
+
+def draw_log_weights(sizes: Tensor, concentration: Tensor, generator: Generator) -> Tensor:
+    """(*batch, slot) unnormalised log weights of occupied and free slots."""
+    free, concentration = sizes == 0, concentration[..., None]
+    masses = gamma(torch.cat([sizes.clamp_min(1), concentration], dim=-1), generator).log()
+    log_left = torch.where(free, uniform(sizes.shape, generator).log() / concentration, 0.0)
+    last = free.cumsum(-1) == free.sum(-1, keepdim=True)
+    log_piece = torch.where(last, 0.0, (-log_left.expm1()).log())
+    sticks = masses[..., -1:] + log_left.cumsum(-1) - log_left + log_piece
+    return torch.where(free, sticks, masses[..., :-1])
+
+
+def draw_labels(
+    labels: Tensor,
+    log_weights: Tensor,
+    log_likelihood: Callable[[Tensor], Tensor],
+    *,
+    enumerated: int,
+    generator: Generator,
+) -> Tensor:
+    """Redraw labels at a cost that does not grow with the number of slots.
+
+    The heaviest clusters are all tried. The others are represented by one candidate per item,
+    its own cluster if that is among them, as in Neal's (2000) algorithm 8.
+
+    Args:
+        labels: (*batch, item).
+        log_weights: (*batch, slot).
+        log_likelihood: Labels (*batch, item), or (*batch, 1) for all items -> (*batch, item).
+        enumerated: How many clusters count as heaviest.
+    """
+    slots = log_weights.shape[-1]
+    top_weights, top = log_weights.topk(min(enumerated, slots), dim=-1)
+    candidates = list(top.split(1, dim=-1))
+    weights = list(top_weights.split(1, dim=-1))
+    if slots > enumerated:
+        # Proposing by the root of the weight lets rare clusters be found by those who need them.
+        proposal = (log_weights / 2).scatter(-1, top, -math.inf).log_softmax(-1)
+        cumulative = proposal.exp().cumsum(-1)
+        places = uniform(labels.shape, generator) * cumulative[..., -1:]
+        drawn = torch.searchsorted(cumulative, places, right=True).clamp_max_(slots - 1)
+        other = torch.where(proposal.gather(-1, labels) > -math.inf, labels, drawn)
+        candidates.append(other)
+        weights.append((log_weights - proposal).gather(-1, other))
+    scores = torch.stack([w + log_likelihood(c) for c, w in zip(candidates, weights, strict=True)])
+    chosen = categorical(scores.nan_to_num_(-math.inf, -math.inf, -math.inf), generator)
+    return torch.stack([c.expand_as(labels) for c in candidates]).gather(0, chosen[None])[0]

@@ -1,0 +1,30 @@
+"""Random variates from an explicit generator, in float64 on the generator's device."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+
+def normal(shape: Sequence[int], generator: Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def uniform(shape: Sequence[int], generator: Generator) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def gamma(concentration: Tensor, generator: Generator) -> Tensor:
+    """Gamma variates of rate one. torch.distributions cannot take a generator."""
+    return torch._standard_gamma(concentration.contiguous(), generator=generator)
+
+
+def categorical(log_weights: Tensor, generator: Generator) -> Tensor:
+    """(choice, *batch) unnormalised log weights -> (*batch,) positions."""
+    cumulative = (log_weights - log_weights.amax(0)).exp_().cumsum(0)
+    return (cumulative < cumulative[-1] * uniform(cumulative.shape[1:], generator)).sum(0)
+
+
+def accept(log_ratio: Tensor, generator: Generator) -> Tensor:
+    """The Metropolis decision. A ratio that is not a number is refused."""
+    return uniform(log_ratio.shape, generator).log() < log_ratio

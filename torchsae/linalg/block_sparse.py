@@ -1,0 +1,204 @@
+"""A sparse symmetric system of equal blocks with a dense border.
+
+Nodes that do not touch are eliminated together, in rounds, lowest degree first. Metros go
+before states, so a few metros that cross state lines never make the nation one dense system.
+What remains, with the border, is solved densely. The system is quasi-definite: positive on
+the first ``positive`` entries of every node, and negative on the rest and on the border.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from torchsae.linalg import small
+
+_DENSE_ENTRIES = 200
+
+
+@dataclass(frozen=True)
+class _Round:
+    """Nodes eliminated together. An edge joins one of them, its pivot, to a later node."""
+
+    nodes: Tensor
+    edge_blocks: Tensor
+    edge_pivots: Tensor
+    edge_nodes: Tensor
+    fill_left: Tensor
+    fill_right: Tensor
+    fill_blocks: Tensor
+
+
+class EliminationPlan:
+    """The order of elimination, and where each block is stored.
+
+    Block ``n`` is the diagonal block of node ``n``. Off the diagonal, a block's rows belong to
+    whichever of its two nodes is eliminated first.
+
+    Args:
+        cliques: Sets of nodes that all touch each other.
+        size: The entries of a node.
+    """
+
+    def __init__(
+        self, nodes: int, cliques: list[tuple[int, ...]], size: int, device: torch.device
+    ) -> None:
+        rounds, root = _order(nodes, cliques, size)
+        order = [node for chosen in rounds for node in chosen] + root
+        self._rank = {node: rank for rank, node in enumerate(order)}
+        self._blocks = {(node, node): node for node in range(nodes)}
+        self._device = device
+        self.rounds = [self._round(chosen) for chosen in rounds]
+        self.root = self.index(root)
+        self.root_blocks = self.index([self.block(a, b) for a in root for b in root])
+        self.block_nodes = self.index(list(self._blocks)).view(-1, 2)
+
+    def index(self, values: list) -> Tensor:
+        return torch.tensor(values, dtype=torch.int64, device=self._device)
+
+    def block(self, first: int, second: int) -> int:
+        """Where the block between two nodes is stored."""
+        key = (first, second) if self._rank[first] < self._rank[second] else (second, first)
+        return self._blocks.setdefault(key, len(self._blocks))
+
+    def _round(self, chosen: dict[int, set[int]]) -> _Round:
+        edges: list[tuple[int, int, int]] = []
+        fills: list[tuple[int, int, int]] = []
+        for pivot, (node, others) in enumerate(chosen.items()):
+            later = list(enumerate(sorted(others, key=self._rank.__getitem__), len(edges)))
+            edges += [(self.block(node, other), pivot, other) for _, other in later]
+            pairs = combinations_with_replacement(later, 2)
+            fills += [(left, right, self.block(a, b)) for (left, a), (right, b) in pairs]
+        columns = [self.index(table).view(-1, 3).T.contiguous() for table in (edges, fills)]
+        return _Round(self.index(list(chosen)), *columns[0], *columns[1])
+
+
+def _order(
+    nodes: int, cliques: list[tuple[int, ...]], size: int
+) -> tuple[list[dict[int, set[int]]], list[int]]:
+    """Each round's nodes with their neighbours at that time, and the nodes left for last."""
+    graph: dict[int, set[int]] = {node: set() for node in range(nodes)}
+    for clique in cliques:
+        for node in clique:
+            graph[node].update(set(clique) - {node})
+    rounds = []
+    while len(graph) * size > _DENSE_ENTRIES:
+        least = min(map(len, graph.values()))
+        if least > len(graph) / 3:
+            break
+        chosen: dict[int, set[int]] = {}
+        for node in sorted(graph, key=lambda node: len(graph[node])):
+            if len(graph[node]) <= 2 * least + 4 and graph[node].isdisjoint(chosen):
+                chosen[node] = graph[node]
+        for node, others in chosen.items():
+            del graph[node]
+            for other in others:
+                graph[other] = (graph[other] | others) - {node, other}
+        rounds.append(chosen)
+    return rounds, list(graph)
+
+
+class BlockFactor:
+    """The factored system.
+
+    Args:
+        blocks: (*batch, block, size, size). Overwritten.
+        border: (*batch, node, size, column). Overwritten.
+        corner: (*batch, column, column).
+
+    Attributes:
+        log_det: (*batch,), the log of the absolute determinant.
+    """
+
+    def __init__(
+        self, plan: EliminationPlan, blocks: Tensor, border: Tensor, corner: Tensor, positive: int
+    ) -> None:
+        self._plan, self._positive = plan, positive
+        self._rounds = []
+        self.log_det = corner.new_zeros(corner.shape[:-2])
+        for step in plan.rounds:
+            inverse, pivots = _inverse_factor(blocks.index_select(-3, step.nodes))
+            self.log_det = self.log_det + pivots.abs().log().sum((-3, -2, -1))
+            edges = inverse.index_select(-3, step.edge_pivots) @ blocks.index_select(
+                -3, step.edge_blocks
+            )
+            edge_ratios = edges / pivots.index_select(-3, step.edge_pivots)
+            rim = inverse @ border.index_select(-3, step.nodes)
+            rim_ratios = rim / pivots
+            fill = edge_ratios.index_select(-3, step.fill_left).mT @ edges.index_select(
+                -3, step.fill_right
+            )
+            blocks.index_add_(-3, step.fill_blocks, -fill)
+            border.index_add_(
+                -3, step.edge_nodes, -(edge_ratios.mT @ rim.index_select(-3, step.edge_pivots))
+            )
+            corner = corner - rim_ratios.flatten(-3, -2).mT @ rim.flatten(-3, -2)
+            self._rounds.append((step, inverse, pivots, edge_ratios, rim_ratios))
+        self._factor_root(blocks, border.index_select(-3, plan.root), corner)
+
+    def _factor_root(self, blocks: Tensor, border: Tensor, corner: Tensor) -> None:
+        count, cut = len(self._plan.root), self._positive
+        grid = blocks.index_select(-3, self._plan.root_blocks).unflatten(-3, (count, count))
+        upper = torch.ones(count, count, 1, 1, dtype=torch.bool, device=grid.device)
+        grid = torch.where(upper[..., 0, 0].triu()[..., None, None], grid, grid.mT).transpose(
+            -3, -2
+        )
+
+        def dense(rows: slice, columns: slice) -> Tensor:
+            return grid[..., rows, :, columns].flatten(-2).flatten(-3, -2)
+
+        plus, minus = slice(cut), slice(cut, None)
+        rim = border[..., minus, :].flatten(-3, -2)
+        cross = torch.cat([dense(plus, minus), border[..., plus, :].flatten(-3, -2)], dim=-1)
+        negative = torch.cat(
+            [torch.cat([dense(minus, minus), rim], dim=-1), torch.cat([rim.mT, corner], dim=-1)],
+            dim=-2,
+        )
+        self._plus = torch.linalg.cholesky_ex(dense(plus, plus)).L
+        self._cross = torch.linalg.solve_triangular(self._plus, cross, upper=False)
+        self._minus = torch.linalg.cholesky_ex(self._cross.mT @ self._cross - negative).L
+        for factor in self._plus, self._minus:
+            self.log_det = self.log_det + 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def solve(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve for right-hand sides (*batch, node, size, side) and (*batch, column, side)."""
+        nodes = nodes.clone()
+        reduced = []
+        for step, inverse, pivots, edge_ratios, rim_ratios in self._rounds:
+            part = inverse @ nodes.index_select(-3, step.nodes)
+            passed = edge_ratios.mT @ part.index_select(-3, step.edge_pivots)
+            nodes.index_add_(-3, step.edge_nodes, passed, alpha=-1)
+            border = border - rim_ratios.flatten(-3, -2).mT @ part.flatten(-3, -2)
+            reduced.append(part / pivots)
+
+        root, border = self._solve_root(nodes.index_select(-3, self._plan.root), border)
+        nodes.index_copy_(-3, self._plan.root, root)
+        for step, inverse, _, edge_ratios, rim_ratios in reversed(self._rounds):
+            part = reduced.pop()
+            part -= (rim_ratios.flatten(-3, -2) @ border).view_as(part)
+            passed = edge_ratios @ nodes.index_select(-3, step.edge_nodes)
+            part.index_add_(-3, step.edge_pivots, passed, alpha=-1)
+            nodes.index_copy_(-3, step.nodes, inverse.mT @ part)
+        return nodes, border
+
+    def _solve_root(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
+        plus, minus = nodes[..., : self._positive, :], nodes[..., self._positive :, :]
+        solve = torch.linalg.solve_triangular
+        half = solve(self._plus, plus.flatten(-3, -2), upper=False)
+        rest = self._cross.mT @ half - torch.cat([minus.flatten(-3, -2), border], dim=-2)
+        rest = solve(self._minus.mT, solve(self._minus, rest, upper=False), upper=True)
+        first = solve(self._plus.mT, half - self._cross @ rest, upper=True)
+        cut = rest.shape[-2] - border.shape[-2]
+        parts = first.reshape(plus.shape), rest[..., :cut, :].reshape(minus.shape)
+        return torch.cat(parts, dim=-2), rest[..., cut:, :]
+
+
+def _inverse_factor(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """For (*batch, size, size) blocks L D L': L^-1, and D as (*batch, size, 1)."""
+    size = blocks.shape[-1]
+    identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device).expand_as(blocks)
+    system = torch.cat([blocks, identity], dim=-1).movedim((-2, -1), (0, 1)).contiguous()
+    system = small.eliminate(system)
+    inverse = system[:, size:].movedim((0, 1), (-2, -1)).contiguous()
+    return inverse, small.diagonal(system).movedim(0, -1).unsqueeze(-1).contiguous()

@@ -1,0 +1,122 @@
+"""The multiresolution model as users call it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+import torch
+
+from torchsae.data.survey import SurveyData
+from torchsae.models.multires.block import BlockSampler
+from torchsae.models.multires.elliptical import EllipticalSampler
+from torchsae.models.multires.options import Options
+from torchsae.models.multires.problem import Problem, build_problem
+from torchsae.models.multires.rows import Rows
+from torchsae.models.multires.sampler import DIMS
+from torchsae.models.multires.simulate import simulate
+from torchsae.results.assemble import sample_fit
+from torchsae.results.fit import Fit
+from torchsae.sampling.settings import SamplerSettings, resolve_device
+
+
+def build_sampler(problem: Problem) -> BlockSampler | EllipticalSampler:
+    return (BlockSampler if problem.options.kernel == "block" else EllipticalSampler)(problem)
+
+
+class Multiresolution:
+    """A Dirichlet process mixture of Gaussian processes under nested rows (Savitsky 2016).
+
+    Args:
+        prior: ``shared`` adds effects that areas have in common. ``paper`` is the paper's.
+        predictors: The columns to use. None uses all.
+        kernel: ``block`` or ``elliptical``. None takes ``block`` unless the link is ``log``.
+        errors: ``overlapping`` if rows share interviews, else ``independent``. None takes
+            ``overlapping`` unless the prior is the paper's.
+        link: ``identity``, or ``log`` to keep every value positive.
+        cluster_predictors: Let the predictors inform the clusters: the paper's (Y,X) model.
+        max_clusters: Room for clusters. 1 fits a single Gaussian process.
+        impute: Which missing predictors to impute: blank ``cells``, absent ``rows`` too, or
+            ``none``.
+        keep_coefficients: Keep draws of each area's own coefficients, under the paper's prior.
+    """
+
+    def __init__(
+        self,
+        *,
+        prior: str = "shared",
+        predictors: Sequence[str] | None = None,
+        kernel: str | None = None,
+        errors: str | None = None,
+        link: str = "identity",
+        cluster_predictors: bool = False,
+        max_clusters: int = 32,
+        impute: str = "cells",
+        keep_coefficients: bool = False,
+    ) -> None:
+        if predictors is not None:
+            predictors = [predictors] if isinstance(predictors, str) else list(predictors)
+        self._options = Options(
+            prior=prior,
+            predictors=predictors,
+            kernel=kernel,
+            errors=errors,
+            link=link,
+            cluster_predictors=cluster_predictors,
+            max_clusters=max_clusters,
+            impute=impute,
+            keep_coefficients=keep_coefficients,
+        )
+
+    def __repr__(self) -> str:
+        return repr(self._options).replace("Options", "Multiresolution", 1)
+
+    def fit(
+        self,
+        data: SurveyData,
+        *,
+        seed: int | None = None,
+        device: str | torch.device = "auto",
+        level: float = 0.9,
+        sampler: SamplerSettings | None = None,
+    ) -> Fit:
+        """Sample the posterior of every area's value in every year."""
+        started, device = time.monotonic(), resolve_device(device)
+        problem = build_problem(data, self._options, device)
+        fit = sample_fit(
+            build_sampler(problem),
+            model="multires",
+            options=asdict(self._options),
+            data=data,
+            grid=problem.grid,
+            seed=seed,
+            device=device,
+            level=level,
+            settings=sampler,
+            dims=DIMS,
+            notes=problem.notes,
+            row_model=Rows,
+            started=started,
+        )
+        fit.tables = Rows(fit, problem).tables()
+        self._review(fit)
+        return fit
+
+    @staticmethod
+    def example_data(seed: int = 0) -> SurveyData:
+        """Simulated data: 400 counties over five years."""
+        return simulate(areas=400, seed=seed).data
+
+    def _review(self, fit: Fit) -> None:
+        bounds = fit.posterior.cells(fit.level)
+        crossing = (bounds["lower"] < 0) & (bounds["upper"] > 0)
+        fit.summary["intervals_crossing_zero"] = int(crossing.sum())
+        if crossing.any() and (fit.data.estimates["estimate"] >= 0).all():
+            fit.warn(
+                f"{crossing.sum():,} intervals, in {crossing.any(axis=(0, 2)).sum():,} areas, "
+                "cross 0. model.link=log keeps them positive."
+            )
+        counts, room = fit.tables["cluster_counts"], self._options.max_clusters
+        full = counts["probability"][counts["clusters"] == room]
+        if room > 1 and np.max(full.to_numpy(), initial=0) > 0.05:
+            fit.warn(f"The mixture filled all {room} clusters. Raise model.max_clusters.")

@@ -1,0 +1,87 @@
+"""The fixed arrays of the two priors, made free of units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchsae.models.multires.options import Options
+from torchsae.models.multires.predictors import relative_change
+from torchsae.models.multires.sizes import Sizes
+
+_LARGEST_LOG_SPREAD = 1.5
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What the prior of the latent values is built from.
+
+    The latent value is the area-year value itself or, under the log link, the log of its ratio
+    to the area's size. Attributes are (series, area) unless said otherwise.
+
+    Attributes:
+        mean: Of the area's level.
+        level_variance: Of the area's level, which is the same in all years.
+        loading: What a relative effect of 1 adds to the latent value.
+        log_size: Centred on the size of the area that the typical unit counted lives in.
+        coefficient_units: (series, column), a feature or design column over what it is made from.
+        features: (series, area, year, feature), which the paper's local coefficients multiply.
+        design: (series, area, year, coefficient), which shared coefficients multiply.
+        families: (coefficient,). Coefficients of one family share a learned variance.
+    """
+
+    mean: np.ndarray
+    level_variance: np.ndarray
+    loading: np.ndarray
+    log_size: np.ndarray
+    coefficient_units: np.ndarray
+    features: np.ndarray | None = None
+    design: np.ndarray | None = None
+    families: np.ndarray | None = None
+
+
+def build_prior(options: Options, sizes: Sizes, predictors: np.ndarray) -> Prior:
+    """``predictors`` are (series, area, year, predictor), without gaps."""
+    size, logged = sizes.size, options.link == "log"
+    loading = np.ones_like(size) if logged else size
+    weights = size / size.sum(axis=1, keepdims=True)
+    log_size = np.log(size) - (weights * np.log(size)).sum(axis=1, keepdims=True)
+    if options.paper:
+        features, units = _paper_features(size, predictors)
+        features *= (loading / size)[..., None, None]
+        return Prior(0 * size, 0 * size, loading, log_size, units, features)
+
+    if logged:
+        variance = np.minimum(np.log1p(sizes.spread**2), _LARGEST_LOG_SPREAD**2)
+        mean = np.where(sizes.has_rows, 0.0, -variance / 2)
+    else:
+        mean, variance = sizes.level, (sizes.spread * size) ** 2
+    design, families, units = _shared_design(relative_change(predictors), log_size, weights)
+    design *= loading[..., None, None]
+    return Prior(mean, variance, loading, log_size, units, None, design, families)
+
+
+def _paper_features(size: np.ndarray, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An intercept and the predictors, scaled so that coefficients near 1 are plausible.
+
+    Beside predictors the intercept only has to serve the smallest areas.
+    """
+    magnitude = np.abs(predictors).mean(axis=(1, 2))
+    scale = size.mean(axis=1, keepdims=True) / np.where(magnitude > 0, magnitude, 1.0)
+    intercept = np.quantile(size, 0.05 if predictors.size else 0.5, axis=1)
+    units = np.column_stack([intercept, scale])
+    ones = np.ones((*predictors.shape[:3], 1))
+    return np.concatenate([ones, predictors], axis=-1) * units[:, None, None], units
+
+
+def _shared_design(
+    change: np.ndarray, log_size: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Columns for the steps of the year effects and the predictors' relative changes."""
+    series, areas, years, _ = change.shape
+    steps = np.tril(np.ones((years, years)), -1)[:, : years - 1]
+    steps = np.broadcast_to(steps - steps.mean(axis=0), (series, areas, years, years - 1))
+    spread = np.sqrt(np.einsum("sa,satp->sp", weights, change**2) / years)
+    units = np.hstack([np.ones((series, years - 1)), 1 / np.where(spread > 0, spread, 1.0)])
+    blocks = [steps, change]
+    families = np.repeat(np.arange(len(blocks)), [block.shape[-1] for block in blocks])
+    return np.concatenate(blocks, axis=-1) * units[:, None, None], families, units

@@ -1,0 +1,106 @@
+"""The parts of the model that both kernels' sweeps use."""
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchsae.kernels.dirichlet_process import cluster_sizes
+from torchsae.linalg.nested_solver import NestedSystem
+from torchsae.models.multires.mixture import Mixture
+from torchsae.models.multires.predictor_clusters import PredictorClusters, standardised
+from torchsae.models.multires.problem import Problem
+from torchsae.models.multires.processes import CoefficientProcess, Process, SizedProcess
+from torchsae.models.multires.shared import SharedEffects
+from torchsae.models.multires.splitting import GroupRowSplit, Likelihood, SharedErrorSplit
+from torchsae.sampling.driver import State
+
+DIMS = {
+    "cluster": ("series", "area"),
+    "cluster_parameters": ("series", "slot", "cluster_parameter"),
+    "concentration": ("series",),
+    "family_precision": ("series", "family"),
+    "group_prior": ("series", "group_parameter"),
+    "shared_coefficients": ("series", "coefficient"),
+    "coefficients": ("series", "area", "period", "feature"),
+}
+
+
+def build_process(problem: Problem) -> Process:
+    prior = problem.prior
+    if prior.features is not None:
+        return CoefficientProcess(problem.tensor(prior.features))
+    scales = problem.tensor(prior.loading), problem.tensor(prior.log_size)
+    return SizedProcess(*scales, problem.nesting.times)
+
+
+class MultiresSampler:
+    """The state's ``latent`` values are (year, chain, series, area), in the solver's order."""
+
+    default_warmup = 150
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, options, prior = problem, problem.options, problem.prior
+        self.logged = options.link == "log"
+        self.likelihood = Likelihood(problem)
+        overlapping = options.errors == "overlapping"
+        self.split = (SharedErrorSplit if overlapping else GroupRowSplit)(self.likelihood)
+        self.level_mean = problem.tensor(prior.mean)
+        self.level_variance = problem.tensor(prior.level_variance)
+        self.shared = None if options.paper else SharedEffects(problem)
+
+        similarity = None
+        if options.cluster_predictors:
+            values = problem.tensor(standardised(problem.predictors).swapaxes(2, 3))
+            cells = 0 if options.paper else values[0, :, 0, 0].numel()
+            similarity = PredictorClusters(values, 100.0 * cells)
+        self.mixture = Mixture(build_process(problem), options.max_clusters, similarity)
+        self._coefficient_units = problem.nesting.tensor(prior.coefficient_units)
+        self._grid_order = torch.tensor(np.argsort(problem.order), device=problem.nesting.device)
+
+    def draw_parameters(self, chains: int, generator: Generator) -> State:
+        """Dispersed parameters: each chain has its own draw from the priors."""
+        state = self.mixture.start(chains, *self.problem.grid.shape[:2], generator)
+        return state | (self.shared.start(chains, generator) if self.shared else {})
+
+    def prior_mean(self, state: State, system: NestedSystem) -> Tensor:
+        """Of the latent values, given the shared effects."""
+        if self.shared is None:
+            return self.level_mean
+        return system.field(self.shared.values(state)) + self.level_mean
+
+    def values(self, state: State) -> Tensor:
+        """The area-year values, in the units of the estimates."""
+        return self.likelihood.size * state["latent"].exp() if self.logged else state["latent"]
+
+    def record(self, state: State) -> dict[str, Tensor]:
+        record = {
+            "estimate": self.values(state).movedim(0, -1).index_select(2, self._grid_order),
+            "cluster": state["labels"].index_select(2, self._grid_order).to(torch.uint8),
+            "cluster_parameters": state["clusters"],
+            "concentration": state["concentration"],
+        }
+        if self.shared:
+            record["family_precision"] = state["family_precision"]
+            record["group_prior"] = state["group_prior"].movedim(0, -1)
+            record["shared_coefficients"] = state["coefficients"] * self._coefficient_units
+        if "local_coefficients" in state:
+            local = state["local_coefficients"].permute(2, 3, 4, 1, 0)
+            record["coefficients"] = (
+                local[:, :, self._grid_order] * self._coefficient_units[:, None, None]
+            )
+        return record
+
+    def draw_local_coefficients(self, state: State, generator: Generator) -> State:
+        """The paper's Wishart step and, if they are to be kept, the areas' coefficients."""
+        process = self.mixture.process
+        if not isinstance(process, CoefficientProcess):
+            return state
+        labels, latent = state["labels"], state["latent"]
+        sizes = cluster_sizes(labels, self.mixture.slots)
+        coefficients, clusters = process.draw_precision(
+            state["clusters"], labels, sizes, latent, generator
+        )
+        kept = (
+            {"local_coefficients": coefficients()} if self.problem.options.keep_coefficients else {}
+        )
+        return state | kept | {"clusters": clusters}
