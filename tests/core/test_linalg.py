@@ -34,14 +34,15 @@ def test_small_matrices_match_lapack(seed, size, log_scale):
     expected = torch.distributions.MultivariateNormal(0 * vector, matrix).log_prob(vector)
     (expected_slope,) = torch.autograd.grad(expected.sum(), matrix)
     matrix = matrix.detach()
+    halves = [small.upper_rows(batch_last(matrix) / 2)] * 2
 
-    value, slope = small.log_density_and_slope(batch_last(matrix), vector.T.contiguous())
+    value, slope = small.log_density_and_slope(*halves, vector.T.contiguous())
     factor = small.Factor.of(batch_last(matrix))
     root = torch.linalg.cholesky(matrix)
     close = {"rtol": 1e-7, "atol": 0}
-    torch.testing.assert_close(small.log_density(batch_last(matrix), vector.T), expected, **close)
+    torch.testing.assert_close(small.log_density(*halves, vector.T), expected, **close)
     torch.testing.assert_close(value, expected, **close)
-    torch.testing.assert_close(slope, batch_last(expected_slope), **close)
+    torch.testing.assert_close(small.symmetric(slope), batch_last(expected_slope), **close)
     torch.testing.assert_close(
         factor.solve(vector.T).T, torch.linalg.solve(matrix, vector), **close
     )
@@ -53,7 +54,7 @@ def test_small_matrices_match_lapack(seed, size, log_scale):
 
 def test_an_indefinite_covariance_has_no_density():
     matrix = torch.tensor([[1.0, 2.0], [2.0, 1.0]], dtype=torch.float64)[..., None]
-    assert small.log_density(matrix, matrix[0]).item() == -np.inf
+    assert small.log_density(*[small.upper_rows(matrix)] * 2, matrix[0]).item() == -np.inf
 
 
 @quick
@@ -68,7 +69,7 @@ def test_covariance_functions(seed):
     )
     torch.testing.assert_close(slopes, jacobian.T)
     for times in 1, 2, 6:
-        covariance = point[0].tanh() ** lag_matrix(times, CPU)
+        covariance = point[0].tanh() ** lag_matrix(times, CPU) * point[0].cosh() ** 2
         torch.testing.assert_close(
             autoregressive_precision(point[0].tanh(), times).inverse(), covariance
         )

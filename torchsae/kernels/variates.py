@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    """By inversion, which is vectorised; in float64 on the CPU, ``torch.randn`` is not."""
+    return uniform(shape, generator).mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(2**0.5)
 
 
 def uniform(shape: Sequence[int], generator: Generator) -> Tensor:

@@ -35,11 +35,9 @@ def neighbours(times: int, like: Tensor) -> Tensor:
 
 
 def autoregressive_precision(correlation: Tensor, times: int) -> Tensor:
-    """(*batch,) -> (*batch, time, time), for a stationary AR(1) series of variance one."""
+    """(*batch,) -> (*batch, time, time), for a stationary AR(1) series with unit innovations."""
     adjacent = neighbours(times, correlation)
     correlation = correlation[..., None, None]
     inner = torch.diag(adjacent.sum(0) - 1)
     identity = torch.eye(times, dtype=inner.dtype, device=inner.device)
-    return (identity + correlation.square() * inner - correlation * adjacent) / (
-        1 - correlation.square()
-    )
+    return identity + correlation.square() * inner - correlation * adjacent

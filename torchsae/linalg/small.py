@@ -10,6 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+Upper = list[Tensor]
+"""A symmetric matrix as its rows from the diagonal on: row i is (n - i, *batch)."""
+
+_LONG_BATCH = 1500
+
 
 def diagonal(matrix: Tensor) -> Tensor:
     """(n, >= n, *batch) -> a view (n, *batch)."""
@@ -34,6 +39,19 @@ def mix(weights: Tensor, values: Tensor) -> Tensor:
     return (weights @ values.flatten(1)).view(len(weights), *values.shape[1:])
 
 
+def upper_rows(matrix: Tensor) -> Upper:
+    return [row[position:] for position, row in enumerate(matrix)]
+
+
+def symmetric(rows: Upper) -> Tensor:
+    """The whole (n, n, *batch) matrix."""
+    matrix = rows[0].new_empty(len(rows), *rows[0].shape)
+    for position, row in enumerate(rows):
+        matrix[position, position:] = row
+        matrix[position + 1 :, position] = row[1:]
+    return matrix
+
+
 def eliminate(system: Tensor) -> Tensor:
     """Turn [M | B] into [D L' | L^-1 B], where M = L D L' and L has a unit diagonal.
 
@@ -44,14 +62,35 @@ def eliminate(system: Tensor) -> Tensor:
             the upper triangle of M is read, and only that of the result has meaning.
     """
     size = len(system)
+    if system.requires_grad:
+        done, rest = [], system
+        for step in range(size):
+            row, rest = rest[0], rest[1:, 1:]
+            done.append(torch.cat([system[step, :step], row]))
+            rest = rest - (row[1 : size - step] / row[0]).unsqueeze(1) * row[1:]
+        return torch.stack(done) if done else system
+    if system[:1, :1].numel() >= _LONG_BATCH:
+        _eliminate_rows(upper_rows(system))
+        return system
     for step in range(size - 1):
-        if system.requires_grad:
-            row, system = system[step].clone(), system.clone()
-        else:
-            row = system[step]
+        row = system[step]
         ratios = (row[step + 1 : size] / row[step]).unsqueeze(1)
         system[step + 1 :, step + 1 :].addcmul_(ratios, row[step + 1 :], value=-1)
     return system
+
+
+def _eliminate_rows(rows: Upper) -> list[Tensor]:
+    """``eliminate`` a row at a time: more calls, but half the arithmetic, and done in cache.
+
+    Returns each row of L' to the right of the diagonal.
+    """
+    ratios: list[Tensor] = []
+    for position, row in enumerate(rows):
+        for earlier, ratio in enumerate(ratios):
+            lag = position - earlier
+            row.addcmul_(ratio[lag - 1], rows[earlier][lag:], value=-1)
+        ratios.append(row[1 : len(rows) - position] / row[0])
+    return ratios
 
 
 @dataclass(frozen=True)
@@ -103,36 +142,40 @@ class Factor:
         return self.forward(vector) * self.pivots.rsqrt()
 
 
-def _log_density(pivots: Tensor, squares: Tensor) -> Tensor:
-    value = -0.5 * (pivots.log().sum(0) + squares + len(pivots) * math.log(2 * math.pi))
-    return value.nan_to_num_(-math.inf, -math.inf, -math.inf)
+def _normal(first: Upper, second: Upper, residual: Tensor) -> tuple[Tensor, Upper, list[Tensor]]:
+    """The log density, the eliminated rows with the residual as last column, and their ratios."""
+    rows = []
+    for position, value in enumerate(residual):
+        row = residual.new_empty(len(residual) - position + 1, *value.shape)
+        torch.add(first[position].expand_as(row[:-1]), second[position], out=row[:-1])
+        row[-1] = value
+        rows.append(row)
+    ratios = _eliminate_rows(rows)
+    total = torch.full_like(residual[0], len(rows) * math.log(2 * math.pi))
+    for row in rows:
+        total.add_(row[0].log()).addcmul_(row[-1], row[-1] / row[0])
+    return total.mul_(-0.5).nan_to_num_(-math.inf, -math.inf, -math.inf), rows, ratios
 
 
-def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
-    """Zero-mean normal log density; minus infinity where the covariance is not positive.
-
-    Args:
-        covariance: (n, n, *batch).
-        residual: (n, *batch).
-    """
-    system = eliminate(torch.cat([covariance, residual.unsqueeze(1)], dim=1))
-    pivots = diagonal(system)
-    return _log_density(pivots, system[:, -1].square().div_(pivots).sum(0))
+def log_density(first: Upper, second: Upper, residual: Tensor) -> Tensor:
+    """The zero-mean normal log density of (n, *batch) residuals, for the covariance
+    ``first + second``. It is minus infinity where that is not positive definite."""
+    return _normal(first, second, residual)[0]
 
 
-def log_density_and_slope(covariance: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """``log_density``, and its (n, n, *batch) derivative by the covariance."""
-    size = len(residual)
-    system = torch.cat([covariance, residual.unsqueeze(1)], dim=1)
-    pivots, whitened = torch.empty_like(residual), torch.empty_like(residual)
-    for step in range(size):  # The sweep operator, which ends at [-M^-1 | M^-1 r].
-        row = system[step].clone()
-        pivots[step], whitened[step] = row[step], row[size]
-        ratios = row / row[step]
-        system.addcmul_(row[:size].unsqueeze(1), ratios, value=-1)
-        system[step] = ratios
-        system[:, step] = ratios[:size]
-        system[step, step] = -row[step].reciprocal()
-    solved = system[:, size]
-    slope = torch.addcmul(system[:, :size], solved.unsqueeze(1), solved).mul_(0.5)
-    return _log_density(pivots, whitened.square_().div_(pivots).sum(0)), slope
+def log_density_and_slope(first: Upper, second: Upper, residual: Tensor) -> tuple[Tensor, Upper]:
+    """``log_density``, and its derivative by each entry of the covariance."""
+    density, rows, ratios = _normal(first, second, residual)
+    size = len(rows)
+    # Takahashi's recursion gives the inverse, and the solution as one more column of it.
+    inverse = residual.new_empty(size, size + 1, *residual.shape[1:])
+    for step in reversed(range(size)):
+        row = inverse[step, step + 1 :]
+        row[:-1], row[-1] = 0, rows[step][-1] / rows[step][0]
+        for later, ratio in enumerate(ratios[step], step + 1):
+            row.addcmul_(ratio, inverse[later, step + 1 :], value=-1)
+        inverse[step + 1 :, step] = row[:-1]
+        inverse[step, step] = rows[step][0].reciprocal() - (ratios[step] * row[:-1]).sum(0)
+    solved = inverse[:, size]
+    slope = [inverse[i, i:size].addcmul_(solved[i], solved[i:], value=-1) for i in range(size)]
+    return density, [row.mul_(-0.5) for row in slope]

@@ -84,6 +84,7 @@ def run(
     Raises:
         KeyboardInterrupt: On Ctrl-C before there are draws to return.
     """
+    _keep_freed_memory()
     loop = _Loop(sampler, settings, seed, device, identity or {})
     hidden = None if settings.progress is None else not settings.progress
     with (
@@ -121,6 +122,12 @@ def run(
         interrupted=interrupted,
         warnings=loop.warnings,
     )
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns large blocks to the system, so every sweep would fault their pages in anew.
+    Freeing one block just under its 32 MiB limit makes it keep smaller ones for reuse."""
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 def sampler_identity(settings: SamplerSettings) -> dict[str, Any]:

@@ -1,16 +1,21 @@
 """The sweep whose areas and shared effects are one exact Gaussian draw."""
 
+import numpy as np
+import torch
 from torch import Generator, Tensor
 
 from torchsae.kernels.gaussian_block import gaussian_block
-from torchsae.kernels.variates import normal
+from torchsae.kernels.variates import accept, normal
 from torchsae.linalg import small
 from torchsae.linalg.nested_solver import NestedFactor, NestedSystem
 from torchsae.models.multires.evidence import GaussianEvidence
 from torchsae.models.multires.problem import Problem
+from torchsae.models.multires.processes import SizedProcess
 from torchsae.models.multires.sampler import MultiresSampler
 from torchsae.models.multires.splitting import SharedErrorSplit, diagonal_matrix
 from torchsae.sampling.driver import State
+
+_FEW_TIME_SERIES = 0.1
 
 
 class BlockSampler(MultiresSampler):
@@ -19,19 +24,50 @@ class BlockSampler(MultiresSampler):
         self.system = NestedSystem(problem.nesting, self.shared.effects if self.shared else None)
         self._evidence_base = self.split.noise + self.level_variance
         self._block_base = diagonal_matrix(self.likelihood.white) + self.level_variance
+        rows = problem.rows
+        counts = np.zeros(problem.size.shape)
+        np.add.at(counts, (rows.layout.series[rows.own], rows.layout.unit[rows.own]), 1)
+        few = (counts > 1).mean(axis=1).min() < _FEW_TIME_SERIES
+        self._few_time_series = few and not problem.options.paper
 
     def start(self, chains: int, generator: Generator) -> State:
-        state = self.draw_values(self.draw_parameters(chains, generator), generator)
+        state = self.draw_parameters(chains, generator)
+        state = self.draw_values(state, self.mixture.covariance(state), generator)
         return self.draw_local_coefficients(state, generator)
 
+    @torch.inference_mode()
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
         residual = state["pseudo"] - self.prior_mean(state, self.system)
-        state = self.mixture.update(
-            state, GaussianEvidence(residual, self._evidence_base), generator
-        )
-        state = self.draw_values(state, generator)
-        state = self.draw_local_coefficients(state, generator)
-        return self.shared.update(state, generator) if self.shared else state
+        evidence = GaussianEvidence(residual, self._evidence_base)
+        state = self.mixture.update(state, evidence, generator)
+        covariance = self.mixture.covariance(state)
+        if self.shared:
+            state = self.shared.update(state, evidence.by_shift(covariance), generator)
+        if self._few_time_series:
+            state = self._move_given_rows(state, covariance, generator)
+            covariance = self.mixture.covariance(state)
+        state = self.draw_values(state, covariance, generator)
+        return self.draw_local_coefficients(state, generator)
+
+    def _move_given_rows(self, state: State, covariance: Tensor, generator: Generator) -> State:
+        """Move all clusters with everything Gaussian integrated out, even the pseudo values.
+
+        When hardly any area has two rows, the pseudo values are mostly echoes of the clusters'
+        parameters, and conditioning on them would hold those parameters nearly still.
+        """
+        residual = self.residual.expand(covariance.shape[2], -1, -1)
+
+        def log_likelihood(covariance: Tensor) -> Tensor:
+            factor = self.factor(state, covariance, self.likelihood.noise)
+            return -(factor.log_det + (residual * factor.solve(residual).rows).sum(-1)) / 2
+
+        assert isinstance(self.mixture.process, SizedProcess)
+        proposal = self.mixture.process.propose(state["clusters"], generator)
+        proposed = self.mixture.covariance(state | {"clusters": proposal})
+        moved = accept(log_likelihood(proposed) - log_likelihood(covariance), generator)
+        return state | {
+            "clusters": torch.where(moved[..., None, None], proposal, state["clusters"])
+        }
 
     @property
     def residual(self) -> Tensor:
@@ -46,10 +82,9 @@ class BlockSampler(MultiresSampler):
         precisions = self.shared.precisions(state) if self.shared else None
         return NestedFactor(self.system, covariance + self._block_base, noise, precisions)
 
-    def draw_values(self, state: State, generator: Generator) -> State:
+    def draw_values(self, state: State, covariance: Tensor, generator: Generator) -> State:
         """The true values, the shared effects and the pseudo values, given the priors."""
         likelihood, shared = self.likelihood, self.shared
-        covariance = self.mixture.covariance(state)
         noise = normal((len(covariance) + 1, *covariance.shape[2:]), generator)
         smooth = small.Factor.of(covariance).colour(noise[1:])
         smooth += self.level_mean + self.level_variance.sqrt() * noise[0]

@@ -70,11 +70,11 @@ class _CorrectedEvidence:
     def gaussian(self) -> GaussianEvidence:
         return GaussianEvidence(self.data.pseudo - self.mean, self.data.noise + self.level_variance)
 
-    def log_density(self, covariance: Tensor) -> Tensor:
-        posterior = self.posterior(covariance)
+    def log_density(self, covariance: small.Upper) -> Tensor:
+        posterior = self.posterior(small.symmetric(covariance))
         return posterior.log_density + self.data.correction(self.latent(posterior))
 
-    def with_slope(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    def with_slope(self, covariance: small.Upper) -> tuple[Tensor, small.Upper]:
         return self.log_density(covariance), self.gaussian().with_slope(covariance)[1]
 
 
@@ -101,6 +101,7 @@ class EllipticalSampler(MultiresSampler):
         state |= {"latent": latent, "anchor": torch.zeros_like(latent)}
         return self.draw_local_coefficients(state, generator)
 
+    @torch.inference_mode()
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
         pseudo = self.split.draw(self.values(state), generator)
         evidence = self._evidence(state, self._linearised(pseudo, state["anchor"]))
@@ -108,11 +109,15 @@ class EllipticalSampler(MultiresSampler):
             state, evidence if self.logged else evidence.gaussian(), generator
         )
         covariance = self.mixture.covariance(state)
+        posterior = evidence.posterior(covariance)
+        centre = evidence.mean + posterior.shift
+        offset = posterior.spread.colour(evidence.position)
         if self.shared:
-            state = state | self._move_effects(state, evidence, covariance, generator)
-            evidence = replace(evidence, mean=self.prior_mean(state, self.system))
-            state = self.shared.update(state, generator)
-        state = state | {"latent": self._move_areas(evidence, covariance, generator)}
+            state, centre = self._move_shared(
+                state, evidence, covariance, centre, offset, generator
+            )
+        fresh = posterior.spread.colour(normal(offset.shape, generator))
+        state = state | {"latent": _move_areas(evidence.data, centre, offset, fresh, generator)}
         if step < warmup:
             state["anchor"] = torch.lerp(state["latent"], state["anchor"], _ANCHOR_MEMORY)
         return self.draw_local_coefficients(state, generator)
@@ -131,57 +136,88 @@ class EllipticalSampler(MultiresSampler):
         position = posterior.spread.whiten(state["latent"] - mean - posterior.shift)
         return replace(evidence, position=position)
 
-    def _move_areas(
-        self, evidence: _CorrectedEvidence, covariance: Tensor, generator: Generator
-    ) -> Tensor:
-        posterior = evidence.posterior(covariance)
-        centre = evidence.mean + posterior.shift
-        current = posterior.spread.colour(evidence.position)
-        fresh = posterior.spread.colour(normal(current.shape, generator))
-
-        def point(angle: Tensor) -> Tensor:
-            return torch.addcmul(centre, current, angle.cos()).addcmul_(fresh, angle.sin())
-
-        correction = evidence.data.correction
-        angle = elliptical_slice(
-            lambda angle: correction(point(angle)),
-            correction(centre + current),
-            generator=generator,
-        )
-        return point(angle)
-
-    def _move_effects(
-        self, state: State, evidence: _CorrectedEvidence, covariance: Tensor, generator: Generator
-    ) -> State:
-        """One ellipse a chain, centred on the shared effects' Gaussian posterior."""
+    def _move_shared(
+        self,
+        state: State,
+        evidence: _CorrectedEvidence,
+        covariance: Tensor,
+        centre: Tensor,
+        offset: Tensor,
+        generator: Generator,
+    ) -> tuple[State, Tensor]:
+        """Move the shared effects and their priors. The areas' ``centre`` follows them."""
         assert self.shared is not None
-        system, cells, data = self.system, self.system.nesting, evidence.data
-        total = covariance + self.level_variance + data.noise
+        data, total = evidence.data, covariance + self.level_variance + evidence.data.noise
         own = small.Factor.of(total)
+
+        def follow(shift: Tensor) -> Tensor:
+            return small.matvec(data.noise, own.solve(shift))
+
+        def correction(centre: Tensor) -> Tensor:
+            return data.correction(centre + offset).sum(-1)
+
+        middle, current, fresh = self._effects_ellipse(state, data, total, own, generator)
+        along, across = (follow(self.system.field(axis)) for axis in (current, fresh))
+
+        def moved(angle: Tensor) -> Tensor:
+            return centre + along * (angle.cos() - 1)[..., None] + across * angle.sin()[..., None]
+
+        angle = elliptical_slice(
+            lambda a: correction(moved(a)), correction(centre), generator=generator
+        )
+        cos, sin = angle.cos()[..., None], angle.sin()[..., None]
+        state = state | {
+            "coefficients": middle.coefficients
+            + cos * current.coefficients
+            + sin * fresh.coefficients,
+            "group_effects": middle.groups + cos * current.groups + sin * fresh.groups,
+        }
+
+        centre = moved(angle)
+        gaussian = replace(evidence, mean=self.prior_mean(state, self.system)).gaussian()
+        by_shift, before = gaussian.by_shift(covariance), correction(centre)
+        updated = self.shared.update(
+            state,
+            lambda shift: by_shift(shift) + correction(centre + follow(shift)) - before,
+            generator,
+        )
+        shift = self.shared.group_field(updated["group_effects"] - state["group_effects"])
+        return updated, centre + follow(shift)
+
+    def _effects_ellipse(
+        self,
+        state: State,
+        data: _Linearised,
+        total: Tensor,
+        own: small.Factor,
+        generator: Generator,
+    ) -> tuple[EffectValues, EffectValues, EffectValues]:
+        """The shared effects' Gaussian posterior mean, their offset from it, and a fresh offset."""
+        assert self.shared is not None
+        system, cells = self.system, self.system.nesting
         factor = NestedFactor(system, total, 1 - cells.present, self.shared.precisions(state))
         prior = self.shared.draw_prior(state, generator)
         imagined = system.field(prior) + own.colour(normal(data.pseudo.shape, generator))
-        centre, explained = (
+        middle, explained = (
             factor.solve(cells.apply(values)).effects
             for values in (data.pseudo - self.level_mean, imagined)
         )
-        assert centre is not None and explained is not None
-        axes = _difference(self.shared.values(state), centre), _difference(prior, explained)
-        current, fresh = (small.matvec(data.noise, own.solve(system.field(axis))) for axis in axes)
-        latent = evidence.latent(evidence.posterior(covariance))
+        assert middle is not None and explained is not None
+        return middle, _difference(self.shared.values(state), middle), _difference(prior, explained)
 
-        def correction(angle: Tensor) -> Tensor:
-            moved = current * (angle.cos() - 1)[..., None] + fresh * angle.sin()[..., None]
-            return data.correction(latent + moved).sum(-1)
 
-        angle = elliptical_slice(correction, data.correction(latent).sum(-1), generator=generator)
-        cos, sin = angle.cos()[..., None], angle.sin()[..., None]
-        return self.shared.as_state(
-            EffectValues(
-                centre.coefficients + cos * axes[0].coefficients + sin * axes[1].coefficients,
-                centre.groups + cos * axes[0].groups + sin * axes[1].groups,
-            )
-        )
+def _move_areas(
+    data: _Linearised, centre: Tensor, offset: Tensor, fresh: Tensor, generator: Generator
+) -> Tensor:
+    def point(angle: Tensor) -> Tensor:
+        return torch.addcmul(centre, offset, angle.cos()).addcmul_(fresh, angle.sin())
+
+    def correction(angle: Tensor) -> Tensor:
+        return data.correction(point(angle))
+
+    return point(
+        elliptical_slice(correction, data.correction(centre + offset), generator=generator)
+    )
 
 
 def _difference(first: EffectValues, second: EffectValues) -> EffectValues:

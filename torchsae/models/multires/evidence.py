@@ -1,11 +1,13 @@
 """An area's likelihood given its pseudo values, as the mixture needs it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsae.linalg import small
+from torchsae.linalg.small import Upper
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,22 @@ class GaussianEvidence:
     residual: Tensor
     base: Tensor
 
-    def log_density(self, covariance: Tensor) -> Tensor:
-        return small.log_density(covariance + self.base, self.residual)
+    def log_density(self, covariance: Upper) -> Tensor:
+        return small.log_density(covariance, small.upper_rows(self.base), self.residual)
 
-    def with_slope(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        return small.log_density_and_slope(covariance + self.base, self.residual)
+    def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]:
+        return small.log_density_and_slope(covariance, small.upper_rows(self.base), self.residual)
+
+    def by_shift(self, covariance: Tensor) -> Callable[[Tensor], Tensor]:
+        """The (chain, series) log likelihood ratio of a shift in the prior mean."""
+        factor = small.Factor.from_eliminated(small.eliminate(covariance + self.base))
+        residual = factor.forward(self.residual)
+
+        def log_ratio(shift: Tensor) -> Tensor:
+            shift = factor.forward(shift)
+            return (torch.add(residual, shift, alpha=-0.5) * shift / factor.pivots).sum((0, -1))
+
+        return log_ratio
 
 
 class AreaPosterior:

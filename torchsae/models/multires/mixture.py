@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchsae.kernels import dirichlet_process
 from torchsae.kernels.langevin import Geometry, langevin
 from torchsae.kernels.variates import gamma, uniform
+from torchsae.linalg.small import Upper, symmetric
 from torchsae.models.multires import by_cluster
 from torchsae.models.multires.predictor_clusters import PredictorClusters
 from torchsae.models.multires.processes import Process
@@ -19,11 +20,11 @@ _STARTING_CLUSTERS = 4
 
 
 class Evidence(Protocol):
-    """Each area's likelihood as a function of its (year, year, chain, series, area) covariance."""
+    """Each area's (chain, series, area) likelihood as a function of its covariance."""
 
-    def log_density(self, covariance: Tensor) -> Tensor: ...
+    def log_density(self, covariance: Upper) -> Tensor: ...
 
-    def with_slope(self, covariance: Tensor) -> tuple[Tensor, Tensor]: ...
+    def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]: ...
 
 
 class Mixture:
@@ -44,7 +45,8 @@ class Mixture:
         return state
 
     def covariance(self, state: State) -> Tensor:
-        return self.process.covariances(state["clusters"])(state["labels"])
+        """(year, year, chain, series, area)."""
+        return symmetric(self.process.covariances(state["clusters"])(state["labels"]))
 
     def update(self, state: State, evidence: Evidence, generator: Generator) -> State:
         if self.slots > 1:

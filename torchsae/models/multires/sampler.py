@@ -6,10 +6,11 @@ from torch import Generator, Tensor
 
 from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.linalg.nested_solver import NestedSystem
+from torchsae.models.multires.coefficient_process import CoefficientProcess
 from torchsae.models.multires.mixture import Mixture
 from torchsae.models.multires.predictor_clusters import PredictorClusters, standardised
 from torchsae.models.multires.problem import Problem
-from torchsae.models.multires.processes import CoefficientProcess, Process, SizedProcess
+from torchsae.models.multires.processes import Process, SizedProcess
 from torchsae.models.multires.shared import SharedEffects
 from torchsae.models.multires.splitting import GroupRowSplit, Likelihood, SharedErrorSplit
 from torchsae.sampling.driver import State

@@ -1,19 +1,21 @@
 """What areas have in common: coefficients, year effects and group-year effects."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
 from torchsae.kernels.lattice import lattice
-from torchsae.kernels.variates import gamma, normal
+from torchsae.kernels.variates import accept, gamma, normal, uniform
 from torchsae.linalg.covariance import autoregressive_precision
 from torchsae.linalg.nested_solver import EffectPrecisions, Effects, EffectValues
 from torchsae.models.multires.problem import Problem
 from torchsae.sampling.driver import State
 
 _COEFFICIENT_SCALE = 0.01
-_GROUP_MEAN = (math.log(0.01), 0.0, 0.7)
+_GROUP_MEAN = (math.log(0.007), 0.0, 0.7)
 _GROUP_SD = (1.2, 0.25, 0.6)
 
 
@@ -22,7 +24,7 @@ class SharedEffects:
 
     Effects are relative to an area's size. Each family of coefficients has a variance with an
     inverse gamma prior. A group's effects are an AR(1) series; ``group_prior`` is (3, chain,
-    series): the log standard deviation, its slope in the log of the number of members, and the
+    series): the log standard deviation of its innovations, its slope in the log of the number of members, and the
     inverse hyperbolic tangent of the correlation.
     """
 
@@ -40,7 +42,7 @@ class SharedEffects:
         self._mean, self._sd = (
             members.new_tensor(v)[:, None, None] for v in (_GROUP_MEAN, _GROUP_SD)
         )
-        self._years, self._series = nesting.times, nesting.series
+        self._nesting, self._years, self._series = nesting, nesting.times, nesting.series
         self._spacing = 1.5 / math.sqrt(2 + float(active.sum()) * self._years)
 
     def start(self, chains: int, generator: Generator) -> State:
@@ -68,50 +70,108 @@ class SharedEffects:
         groups = (-2 * self._log_sd(log_sd, slope)).exp()[..., None, None] * years
         return EffectPrecisions(state["family_precision"] @ self._families.T, groups)
 
-    def draw_prior(self, state: State, generator: Generator) -> EffectValues:
-        log_sd, slope, memory = state["group_prior"]
-        sd = self._log_sd(log_sd, slope).exp()
-        groups = normal((self._years, *sd.shape), generator)
-        kept, fresh = memory.tanh()[..., None], memory.cosh().reciprocal()[..., None]
+    def _coloured(self, innovations: Tensor, prior: Tensor) -> Tensor:
+        """Standard normal (year, chain, series, group) innovations -> effects."""
+        log_sd, slope, memory = prior
+        effects = innovations * self._log_sd(log_sd, slope).exp()
+        effects[0] *= memory.cosh()[..., None]
+        correlation = memory.tanh()[..., None]
         for year in range(1, self._years):
-            groups[year].mul_(fresh).addcmul_(groups[year - 1], kept)
-        precision = state["family_precision"] @ self._families.T
-        return EffectValues(normal(precision.shape, generator) * precision.rsqrt(), groups * sd)
+            effects[year].addcmul_(effects[year - 1], correlation)
+        return effects
 
-    def update(self, state: State, generator: Generator) -> State:
-        """Draw the priors' parameters given the effects."""
+    def _innovations(self, effects: Tensor, prior: Tensor) -> Tensor:
+        log_sd, slope, memory = prior
+        first = effects[:1] / memory.cosh()[..., None]
+        later = effects[1:] - memory.tanh()[..., None] * effects[:-1]
+        return torch.cat([first, later]) * (-self._log_sd(log_sd, slope)).exp()
+
+    def draw_prior(self, state: State, generator: Generator) -> EffectValues:
+        precision = state["family_precision"] @ self._families.T
+        shape = self._years, *precision.shape[:2], len(self._log_members)
+        return EffectValues(
+            normal(precision.shape, generator) * precision.rsqrt(),
+            self._coloured(normal(shape, generator), state["group_prior"]),
+        )
+
+    def update(
+        self, state: State, log_ratio: Callable[[Tensor], Tensor], generator: Generator
+    ) -> State:
+        """Draw the priors' parameters given the effects, then move them with the effects.
+
+        The first mixes well where the data say much about the effects, and the second where
+        they say little (Yu and Meng 2011).
+
+        Args:
+            log_ratio: A (year, chain, series, area) shift in the areas' prior means -> the
+                (chain, series) log likelihood ratio.
+        """
         squares = state["coefficients"].square() @ self._families
         shape = (1 + self._families.sum(0) / 2).expand_as(squares)
         precision = gamma(shape, generator) / (_COEFFICIENT_SCALE**2 + squares / 2)
+        effects = state["group_effects"]
+        prior = self._given_effects(state["group_prior"], effects, generator)
+        prior, effects = self._given_innovations(prior, effects, log_ratio, generator)
         return state | {
             "family_precision": precision,
-            "group_prior": self._group_prior(state, generator),
+            "group_prior": prior,
+            "group_effects": effects,
         }
 
-    def _group_prior(self, state: State, generator: Generator) -> Tensor:
-        effects = state["group_effects"] * self.effects.active
+    def _log_prior(self, prior: Tensor) -> Tensor:
+        return -((prior - self._mean) / self._sd).square().sum(0) / 2
+
+    def _given_effects(self, prior: Tensor, effects: Tensor, generator: Generator) -> Tensor:
+        effects = effects * self.effects.active
         squares, lagged = effects.square().sum(0), (effects[1:] * effects[:-1]).sum(0)
         inner = squares - effects[0].square() - effects[-1].square()
-        groups, years = self.effects.active.sum(), self._years
-        parameters = list(state["group_prior"])
+        groups, parameters = self.effects.active.sum(), list(prior)
 
         def log_density(position: int, points: Tensor) -> Tensor:
             log_sd, slope, memory = [*parameters[:position], points, *parameters[position + 1 :]]
             correlation = memory.tanh()[..., None]
             form = squares + correlation.square() * inner - 2 * correlation * lagged
-            form = (form * (-2 * self._log_sd(log_sd, slope)).exp()).sum(
-                -1
-            ) * memory.cosh().square()
-            log_det = groups * ((years - 1) * memory.cosh().log() - years * log_sd)
-            return (
-                log_det - form / 2 - ((points - self._mean[position]) / self._sd[position]) ** 2 / 2
-            )
+            form = (form * (-2 * self._log_sd(log_sd, slope)).exp()).sum(-1)
+            standard = (points - self._mean[position]) / self._sd[position]
+            return -groups * (self._years * log_sd + memory.cosh().log()) - (form + standard**2) / 2
 
         for position in range(3):
+            density = partial(log_density, position)
             parameters[position] = lattice(
-                parameters[position],
-                lambda points, position=position: log_density(position, points),  # type: ignore[misc]
-                self._spacing,
-                generator=generator,
+                prior[position], density, self._spacing, generator=generator
             )
         return torch.stack(parameters)
+
+    def _given_innovations(
+        self,
+        prior: Tensor,
+        start: Tensor,
+        log_ratio: Callable[[Tensor], Tensor],
+        generator: Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """A random walk step in each parameter, of a length that is itself random."""
+        innovations, effects = self._innovations(start, prior), start
+        steps = (
+            self._sd
+            * normal(prior.shape, generator)
+            * (-2.5 * uniform(prior.shape, generator)).exp()
+        )
+        density = self._log_prior(prior)
+        for position in range(3):
+            proposal = prior.clone()
+            proposal[position] += steps[position]
+            proposed = self._coloured(innovations, proposal)
+            proposed_density = self._log_prior(proposal) + log_ratio(
+                self.group_field(proposed - start)
+            )
+            moved = accept(proposed_density - density, generator)
+            prior, density = (
+                torch.where(moved, proposal, prior),
+                torch.where(moved, proposed_density, density),
+            )
+            effects = torch.where(moved[..., None], proposed, effects)
+        return prior, effects
+
+    def group_field(self, effects: Tensor) -> Tensor:
+        """What (year, chain, series, group) effects add to the areas."""
+        return self._nesting.spread(effects * self.effects.active) * self.effects.loading

@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from torchsae.linalg.small import symmetric
 from torchsae.models.multires.partition import point_partition
 from torchsae.models.multires.problem import Problem
 from torchsae.models.multires.sampler import build_process
@@ -68,15 +69,11 @@ def _area_covariances(problem: Problem, draws: xr.Dataset) -> np.ndarray:
     process, device = build_process(problem), problem.nesting.device
     labels, parameters = draws["cluster"].to_numpy(), draws["cluster_parameters"].to_numpy()
     kept = np.linspace(0, labels.shape[1] - 1, -(-_COVARIANCE_DRAWS // len(labels))).astype(int)
-    total = sum(
-        process.covariances(torch.from_numpy(parameters[:, draw]).to(device))(
-            torch.from_numpy(labels[:, draw][..., problem.order]).to(device).long()
-        )
-        .mean(2)
-        .cpu()
-        .numpy()
-        for draw in kept
-    )
+    total = np.zeros(())
+    for draw in kept:
+        clusters = torch.from_numpy(parameters[:, draw]).to(device)
+        own = torch.from_numpy(labels[:, draw][..., problem.order]).to(device).long()
+        total = total + symmetric(process.covariances(clusters)(own)).mean(2).cpu().numpy()
     relative = np.moveaxis(total / len(kept) / problem.prior.loading**2, (0, 1), (2, 3))
     return relative[:, np.argsort(problem.order)]
 

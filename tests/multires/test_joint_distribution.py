@@ -1,0 +1,225 @@
+"""Geweke's test, run across chains.
+
+Each chain starts from an exact draw of the parameters, the true values and the rows, which
+``forward`` makes with NumPy and SciPy from the model's definition. Sweeps that keep the posterior
+then keep that joint distribution, so every statistic must keep its mean.
+"""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from torchsae.kernels import dirichlet_process
+from torchsae.models.multires import elliptical, predictor_clusters
+from torchsae.models.multires.processes import SizedProcess
+from torchsae.models.multires.shared import _COEFFICIENT_SCALE, _GROUP_MEAN, _GROUP_SD
+
+CHAINS, SLOTS, SWEEPS = 3000, 12, 6
+LIMIT = 4.2
+
+
+def restaurant(random, areas):
+    concentration = random.gamma(1.0, size=CHAINS)
+    labels = np.zeros((CHAINS, areas), dtype=int)
+    for area in range(1, areas):
+        copied = labels[np.arange(CHAINS), random.integers(area, size=CHAINS)]
+        new = random.random(CHAINS) < concentration / (concentration + area)
+        labels[:, area] = np.where(new, labels.max(axis=1) + 1, copied)
+    return concentration, labels
+
+
+def wishart_roots(random, degrees, size, count):
+    draws = stats.wishart(degrees, np.eye(size)).rvs(CHAINS * count, random_state=random)
+    return np.linalg.cholesky(draws.reshape(CHAINS, count, size, size))
+
+
+def gaussian(random, covariance, columns=1):
+    return np.linalg.cholesky(covariance) @ random.normal(size=(*covariance.shape[:-1], columns))
+
+
+def forward(sampler, random):
+    """A state from the prior. The sampler is given the rows that go with it."""
+    problem = sampler.problem
+    prior, (_, areas, years) = problem.prior, problem.grid.shape
+    lags = np.abs(np.subtract.outer(np.arange(years), np.arange(years)))
+    concentration, labels = restaurant(random, areas)
+    own = np.arange(CHAINS)[:, None], labels
+    state = {"concentration": concentration, "labels": labels}
+
+    def kernel(logs, nugget):
+        precision, length, shape = np.exp(logs[own]).T[:3].swapaxes(1, 2)[..., None, None]
+        return ((1 + lags**2 / (length * shape)) ** -shape + nugget * (lags == 0)) / precision
+
+    if problem.options.paper:
+        size = prior.features.shape[-1]
+        roots = wishart_roots(random, size + 1, size, SLOTS)
+        rows, columns = np.tril_indices(size)
+        entries = roots[..., rows, columns]
+        entries[..., rows == columns] = np.log(entries[..., rows == columns])
+        clusters = np.concatenate([np.log(random.gamma(1, size=(CHAINS, SLOTS, 3))), entries], -1)
+        coefficients = gaussian(random, kernel(clusters, 1e-8), size) @ np.linalg.inv(roots[own])
+        latent = (coefficients * prior.features[0]).sum(-1)
+    else:
+        clusters = random.normal(SizedProcess._MEAN, SizedProcess._SD, (CHAINS, SLOTS, 4))
+        amplitude = np.exp(-clusters[own][..., 3] * prior.log_size[0])[..., None]
+        relative = amplitude * gaussian(random, kernel(clusters, 1e-4))[..., 0]
+        members = problem.rows.membership.toarray()
+        group_prior = random.normal(_GROUP_MEAN, _GROUP_SD, (CHAINS, 3))
+        log_members = np.log(members.sum(1)) - np.log(members.sum(1)).mean()
+        sd = np.exp(group_prior[:, :1] + group_prior[:, 1:2] * log_members)
+        memory = np.tanh(group_prior[:, 2])[:, None, None]
+        groups = gaussian(random, memory**lags / (1 - memory**2), len(members)) * sd[:, None]
+        family = random.gamma(1, _COEFFICIENT_SCALE**-2, (CHAINS, prior.families.max() + 1))
+        coefficients = random.normal(0, family[:, prior.families] ** -0.5)
+        level = random.normal(prior.mean[0], np.sqrt(prior.level_variance[0]), (CHAINS, areas))
+        latent = (relative + (groups @ members).swapaxes(1, 2)) * prior.loading[0][:, None]
+        latent += level[..., None] + np.einsum("atq,cq->cat", prior.design[0], coefficients)
+        state |= {"family_precision": family, "coefficients": coefficients}
+    state["clusters"] = clusters
+    if problem.options.cluster_predictors:
+        state |= forward_predictors(sampler, own, lags, random)
+
+    def batch_last(values):
+        return torch.tensor(np.moveaxis(values, -1, 0)[:, :, None].copy())
+
+    state = {name: torch.tensor(values[:, None]) for name, values in state.items()}
+    if not problem.options.paper:
+        state["group_prior"] = batch_last(group_prior)
+        state["group_effects"] = batch_last(groups.swapaxes(1, 2))
+    values = problem.size[0][:, None] * np.exp(latent) if sampler.logged else latent
+    white = sampler.likelihood.white[:, 0, 0].numpy().T
+    measured = values + random.normal(0, np.sqrt(white), values.shape)
+    rows = (problem.rows.operator() @ measured.reshape(CHAINS, -1).T).T
+    rows += random.normal(0, np.sqrt(problem.errors.row_variance), rows.shape)
+    sampler.likelihood.observed = torch.cat([problem.nesting.pad(row) for row in rows])
+    state |= {"latent": batch_last(latent), "pseudo": batch_last(measured)}
+    if problem.options.errors == "independent":
+        state["pseudo"] = sampler.split.draw(batch_last(values), torch.Generator().manual_seed(1))
+    # The anchor may depend on the rows but not on the true values; any will do.
+    state["anchor"] = torch.zeros_like(state["latent"])
+    return state
+
+
+def forward_predictors(sampler, own, lags, random):
+    size, weight = 2, 0.0 if sampler.problem.options.paper else 4.0
+    roots = wishart_roots(random, size + 1, size, SLOTS)
+    noise_root = wishart_roots(random, size + 1 + weight, size, 1) / np.sqrt(1 + weight)
+    precision = random.gamma(1, size=(CHAINS, SLOTS))
+    correlation = random.uniform(-1, 1, (CHAINS, SLOTS))
+    structure = np.diag((lags == 1).sum(0)) - correlation[..., None, None] * (lags == 1)
+    covariance = np.linalg.inv(precision[..., None, None] * structure)
+    trends = gaussian(random, covariance[own], size) @ np.linalg.inv(roots[own])
+    values = trends + random.normal(size=trends.shape) @ np.linalg.inv(noise_root)
+    values = torch.tensor(values.transpose(3, 2, 0, 1)[:, :, :, None].copy())
+    sampler.mixture.predictors = predictor_clusters.PredictorClusters(values, weight)
+    return {
+        "trend_root": roots,
+        "noise_root": noise_root,
+        "trend_precision": precision,
+        "trend_correlation": correlation,
+    }
+
+
+def statistics(sampler, state):
+    """Bounded functions of the parameters and the rows, each (chain,)."""
+    labels, nesting = state["labels"][:, 0], sampler.problem.nesting
+    values = sampler.values(state)
+    relative = (state["latent"] / sampler.problem.tensor(sampler.problem.prior.loading))[:, :, 0]
+    misses = (sampler.likelihood.observed - nesting.apply(values)) / sampler.likelihood.noise.sqrt()
+    sizes = dirichlet_process.cluster_sizes(labels, SLOTS)
+    found = {
+        "clusters": (sizes > 0).sum(-1).double(),
+        "together": (labels[:, 0] == labels[:, -1]).double(),
+        "concentration": state["concentration"][:, 0].log(),
+    }
+    own = torch.arange(CHAINS)[:, None], 0, labels
+    for name in "clusters", "trend_root", "trend_precision", "trend_correlation":
+        if name in state:
+            for position, part in enumerate(state[name][own].reshape(*labels.shape, -1).unbind(-1)):
+                found[f"{name} {position}"] = part.asinh().mean(-1)
+                found[f"{name} {position} spread"] = (part - part.median()).abs().log1p().mean(-1)
+    others = {name: state.get(name) for name in ("coefficients", "family_precision", "noise_root")}
+    if sampler.shared:
+        others["group_prior"] = state["group_prior"].movedim(0, -1)
+        others["group_steps"] = state["group_effects"].diff(dim=0).square().mean(0)
+    others |= {"misses": misses * nesting.present, "levels": relative.mean(0)}
+    others["steps"] = relative.diff(dim=0).movedim(1, 0)
+    for name, array in others.items():
+        for position, part in enumerate([] if array is None else array.flatten(1).unbind(1)):
+            found[f"{name} {position} size"] = (part.abs() + 1e-9).log()
+            found[f"{name} {position} sign"] = part.sign()
+    roughness = (relative.diff(dim=0).square().mean(0) + 1e-12).log()
+    amplitude = state["clusters"][own][..., 0]
+    found["roughness by amplitude"] = ((roughness - roughness.mean()) * amplitude).mean(-1)
+    return found
+
+
+def drifts(sampler):
+    """Each statistic's mean change over the sweeps, in standard errors."""
+    state = forward(sampler, np.random.default_rng(5))
+    before, generator = statistics(sampler, state), torch.Generator().manual_seed(6)
+    for step in range(SWEEPS):
+        state = sampler.sweep(state, generator, step=step, warmup=0)
+    changes = {name: value - before[name] for name, value in statistics(sampler, state).items()}
+    assert changes["together"].abs().mean() > 0.05 and changes["steps 0 size"].abs().median() > 0.01
+    return {
+        name: abs(float(change.mean() / change.std())) * CHAINS**0.5
+        for name, change in changes.items()
+        if change.std() != 0
+    }
+
+
+CASES = {
+    "default": {},
+    "independent": {"errors": "independent"},
+    "elliptical": {"kernel": "elliptical"},
+    "log": {"link": "log"},
+    "log independent": {"link": "log", "errors": "independent"},
+    "predictor clusters": {"cluster_predictors": True},
+    "paper": {"prior": "paper"},
+    "paper elliptical": {"prior": "paper", "kernel": "elliptical"},
+    "paper overlapping": {"prior": "paper", "errors": "overlapping"},
+    "paper predictor clusters": {"prior": "paper", "cluster_predictors": True},
+}
+
+
+@pytest.mark.parametrize("case", [*CASES, "no time series"])
+def test_sweeps_keep_the_joint_distribution(case, nested, make_sampler):
+    options = CASES.get(case, {})
+    error = 0.5 if options.get("prior") == "paper" else 0.03
+    data = nested(yearly_areas="ab" if case in CASES else "", error=error, group_error=error / 2)
+    found = drifts(make_sampler(data, max_clusters=SLOTS, **options))
+    assert {name: drift for name, drift in found.items() if not drift < LIMIT} == {}
+
+
+def test_the_naive_all_at_once_update_fails(nested, make_sampler, naive_split):
+    data = nested(error=0.5, group_error=0.1)
+    sampler = make_sampler(data, max_clusters=SLOTS, prior="paper", kernel="elliptical")
+    sampler.split = naive_split(sampler)
+    assert max(drifts(sampler).values()) > 2 * LIMIT
+
+
+def test_a_log_link_without_its_correction_fails(nested, make_sampler, monkeypatch):
+    monkeypatch.setattr(elliptical._Linearised, "correction", lambda _, latent: 0 * latent[0])
+    sampler = make_sampler(nested(error=0.03), max_clusters=SLOTS, link="log")
+    assert not max(drifts(sampler).values()) < 2 * LIMIT
+
+
+def test_wrong_cluster_weights_fail(nested, make_sampler, monkeypatch):
+    right = dirichlet_process.draw_log_weights
+    monkeypatch.setattr(dirichlet_process, "draw_log_weights", lambda n, a, g: right(n, 2 * a, g))
+    assert drifts(make_sampler(nested(), max_clusters=SLOTS))["clusters"] > 2 * LIMIT
+
+
+def test_the_misprinted_rate_of_the_predictors_precision_fails(nested, make_sampler, monkeypatch):
+    right = predictor_clusters.PredictorClusters._draw_autoregression
+
+    def prior_rate_inside_the_half(self, correlation, own, *rest):
+        return right(self, correlation, own - 1, *rest)
+
+    monkeypatch.setattr(
+        predictor_clusters.PredictorClusters, "_draw_autoregression", prior_rate_inside_the_half
+    )
+    sampler = make_sampler(nested(), max_clusters=SLOTS, cluster_predictors=True)
+    assert drifts(sampler)["trend_precision 0"] > 2 * LIMIT
