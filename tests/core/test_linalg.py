@@ -80,12 +80,11 @@ def test_covariance_functions(seed):
 def test_segment_sums(seed, items, count, chunk, tight):
     random = np.random.default_rng(seed)
     labels = torch.tensor(random.integers(count, size=items))
-    values = torch.tensor(random.normal(size=(2, items, 3)))
+    values = torch.tensor(random.normal(size=(4, 3, 2, items)))
     chosen = torch.nn.functional.one_hot(labels, count).double()
-    expected = torch.einsum("ik,bia,bic->bkac", chosen, values[..., :2], values)
-    torch.testing.assert_close(
-        Segments(labels, count, chunk, tight=tight).gram(values, 2), expected
-    )
+    expected = torch.einsum("ik,rabi,rcbi->kbac", chosen, values[:, :2], values)
+    totals = Segments(labels, count, chunk, tight=tight).add_gram(0 * expected, values)
+    torch.testing.assert_close(totals, expected)
 
 
 def random_nesting(random, areas, groups, times, series):
@@ -129,7 +128,8 @@ def test_nested_solver_matches_dense(seed, areas, groups, times, shared, dense_e
     effects = precisions = None
     if shared:
         effects = Effects(
-            torch.tensor(random.normal(size=(times, 3, 1, series, areas))),
+            torch.tensor(random.normal(size=(times, 1))),
+            torch.tensor(random.normal(size=(times, 2, 1, series, areas))),
             torch.tensor(random.uniform(1, 2, (1, series, areas))),
             torch.tensor(random.random(groups) < 0.7).double(),
         )
@@ -156,7 +156,8 @@ def test_nested_solver_matches_dense(seed, areas, groups, times, shared, dense_e
         )
         prior = torch.einsum("atu,ab->taub", local[chain, one], torch.eye(areas).double())
         if shared:
-            design = effects.design[:, :, 0, one]
+            by_time = effects.basis[..., None] * effects.loading[0, one]
+            design = torch.cat([by_time, effects.design[:, :, 0, one]], dim=1)
             loads = torch.tensor(nesting.membership.toarray()) * effects.loading[0, one]
             loads = loads * effects.active[:, None]
             prior = prior + torch.einsum(

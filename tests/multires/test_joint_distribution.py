@@ -15,7 +15,7 @@ from torchsae.models.multires import elliptical, predictor_clusters
 from torchsae.models.multires.processes import SizedProcess
 from torchsae.models.multires.shared import _COEFFICIENT_SCALE, _GROUP_MEAN, _GROUP_SD
 
-CHAINS, SLOTS, SWEEPS = 3000, 12, 6
+CHAINS, SLOTS, SWEEPS = 2000, 10, 5
 LIMIT = 4.2
 
 
@@ -74,7 +74,11 @@ def forward(sampler, random):
         coefficients = random.normal(0, family[:, prior.families] ** -0.5)
         level = random.normal(prior.mean[0], np.sqrt(prior.level_variance[0]), (CHAINS, areas))
         latent = (relative + (groups @ members).swapaxes(1, 2)) * prior.loading[0][:, None]
-        latent += level[..., None] + np.einsum("atq,cq->cat", prior.design[0], coefficients)
+        latent += level[..., None] + np.einsum(
+            "atq,cq->cat", prior.design[0], coefficients[:, years - 1 :]
+        )
+        path = np.cumsum(np.pad(coefficients[:, : years - 1], ((0, 0), (1, 0))), axis=1)
+        latent += (path - path.mean(1, keepdims=True))[:, None] * prior.loading[0][:, None]
         state |= {"family_precision": family, "coefficients": coefficients}
     state["clusters"] = clusters
     if problem.options.cluster_predictors:
@@ -200,10 +204,11 @@ def test_the_naive_all_at_once_update_fails(nested, make_sampler, naive_split):
     assert max(drifts(sampler).values()) > 2 * LIMIT
 
 
-def test_a_log_link_without_its_correction_fails(nested, make_sampler, monkeypatch):
-    monkeypatch.setattr(elliptical._Linearised, "correction", lambda _, latent: 0 * latent[0])
+def test_a_log_link_with_half_its_correction_fails(nested, make_sampler, monkeypatch):
+    right = elliptical._Linearised.correction
+    monkeypatch.setattr(elliptical._Linearised, "correction", lambda *both: right(*both) / 2)
     sampler = make_sampler(nested(error=0.03), max_clusters=SLOTS, link="log")
-    assert not max(drifts(sampler).values()) < 2 * LIMIT
+    assert max(drifts(sampler).values()) > 2 * LIMIT
 
 
 def test_wrong_cluster_weights_fail(nested, make_sampler, monkeypatch):

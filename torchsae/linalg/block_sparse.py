@@ -103,8 +103,8 @@ class BlockFactor:
     """The factored system.
 
     Args:
-        blocks: (*batch, block, size, size). Overwritten.
-        border: (*batch, node, size, column). Overwritten.
+        blocks: (block, *batch, size, size). Overwritten.
+        border: (node, *batch, size, column). Overwritten.
         corner: (*batch, column, column).
 
     Attributes:
@@ -118,28 +118,26 @@ class BlockFactor:
         self._rounds = []
         self.log_det = corner.new_zeros(corner.shape[:-2])
         for step in plan.rounds:
-            inverse, pivots = _inverse_factor(blocks.index_select(-3, step.nodes))
-            self.log_det = self.log_det + pivots.abs().log().sum((-3, -2, -1))
-            edges = inverse.index_select(-3, step.edge_pivots) @ blocks.index_select(
-                -3, step.edge_blocks
+            inverse, pivots = _inverse_factor(_take(blocks, step.nodes))
+            self.log_det = self.log_det + pivots.abs().log().sum((0, -2, -1))
+            edges = _take(inverse, step.edge_pivots) @ _take(blocks, step.edge_blocks)
+            rim = inverse @ _take(border, step.nodes)
+            # The multipliers are kept negated, so that every update is a sum.
+            negated = -pivots
+            edge_ratios, rim_ratios = (
+                edges / _take(negated, step.edge_pivots),
+                _stacked(rim / negated),
             )
-            edge_ratios = edges / pivots.index_select(-3, step.edge_pivots)
-            rim = inverse @ border.index_select(-3, step.nodes)
-            rim_ratios = rim / pivots
-            fill = edge_ratios.index_select(-3, step.fill_left).mT @ edges.index_select(
-                -3, step.fill_right
-            )
-            blocks.index_add_(-3, step.fill_blocks, -fill)
-            border.index_add_(
-                -3, step.edge_nodes, -(edge_ratios.mT @ rim.index_select(-3, step.edge_pivots))
-            )
-            corner = corner - rim_ratios.flatten(-3, -2).mT @ rim.flatten(-3, -2)
+            fill = _take(edge_ratios, step.fill_left).mT @ _take(edges, step.fill_right)
+            blocks.index_add_(0, step.fill_blocks, fill)
+            border.index_add_(0, step.edge_nodes, edge_ratios.mT @ _take(rim, step.edge_pivots))
+            corner = corner + rim_ratios.mT @ _stacked(rim)
             self._rounds.append((step, inverse, pivots, edge_ratios, rim_ratios))
-        self._factor_root(blocks, border.index_select(-3, plan.root), corner)
+        self._factor_root(blocks, _take(border, plan.root).movedim(0, -3), corner)
 
     def _factor_root(self, blocks: Tensor, border: Tensor, corner: Tensor) -> None:
         count, cut = len(self._plan.root), self._positive
-        grid = blocks.index_select(-3, self._plan.root_blocks).unflatten(-3, (count, count))
+        grid = _take(blocks, self._plan.root_blocks).movedim(0, -3).unflatten(-3, (count, count))
         upper = torch.ones(count, count, 1, 1, dtype=torch.bool, device=grid.device)
         grid = torch.where(upper[..., 0, 0].triu()[..., None, None], grid, grid.mT).transpose(
             -3, -2
@@ -162,24 +160,22 @@ class BlockFactor:
             self.log_det = self.log_det + 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def solve(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
-        """Solve for right-hand sides (*batch, node, size, side) and (*batch, column, side)."""
-        nodes = nodes.clone()
+        """Solve for right-hand sides (node, *batch, size, side) and (*batch, column, side)."""
+        nodes = nodes.clone(memory_format=torch.contiguous_format)
         reduced = []
         for step, inverse, pivots, edge_ratios, rim_ratios in self._rounds:
-            part = inverse @ nodes.index_select(-3, step.nodes)
-            passed = edge_ratios.mT @ part.index_select(-3, step.edge_pivots)
-            nodes.index_add_(-3, step.edge_nodes, passed, alpha=-1)
-            border = border - rim_ratios.flatten(-3, -2).mT @ part.flatten(-3, -2)
+            part = inverse @ _take(nodes, step.nodes)
+            nodes.index_add_(0, step.edge_nodes, edge_ratios.mT @ _take(part, step.edge_pivots))
+            border = border + rim_ratios.mT @ _stacked(part)
             reduced.append(part / pivots)
 
-        root, border = self._solve_root(nodes.index_select(-3, self._plan.root), border)
-        nodes.index_copy_(-3, self._plan.root, root)
+        root, border = self._solve_root(_take(nodes, self._plan.root).movedim(0, -3), border)
+        nodes.index_copy_(0, self._plan.root, root.movedim(-3, 0))
         for step, inverse, _, edge_ratios, rim_ratios in reversed(self._rounds):
             part = reduced.pop()
-            part -= (rim_ratios.flatten(-3, -2) @ border).view_as(part)
-            passed = edge_ratios @ nodes.index_select(-3, step.edge_nodes)
-            part.index_add_(-3, step.edge_pivots, passed, alpha=-1)
-            nodes.index_copy_(-3, step.nodes, inverse.mT @ part)
+            part += (rim_ratios @ border).unflatten(-2, (len(part), part.shape[-2])).movedim(-3, 0)
+            part.index_add_(0, step.edge_pivots, edge_ratios @ _take(nodes, step.edge_nodes))
+            nodes.index_copy_(0, step.nodes, inverse.mT @ part)
         return nodes, border
 
     def _solve_root(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,6 +188,15 @@ class BlockFactor:
         cut = rest.shape[-2] - border.shape[-2]
         parts = first.reshape(plus.shape), rest[..., :cut, :].reshape(minus.shape)
         return torch.cat(parts, dim=-2), rest[..., cut:, :]
+
+
+def _take(values: Tensor, positions: Tensor) -> Tensor:
+    return values.index_select(0, positions)
+
+
+def _stacked(parts: Tensor) -> Tensor:
+    """(node, *batch, size, column) -> (*batch, node x size, column)."""
+    return parts.movedim(0, -3).flatten(-3, -2)
 
 
 def _inverse_factor(blocks: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,9 @@
 
 The rows are A x + noise, where A is a ``Nesting`` and, for area l at every time,
 
-    x[l] = local[l] + loading[l] * (sum of its groups' effects) + design[l] @ coefficients.
+    x[l] = local[l] + loading[l] * (its groups' effects + basis @ a) + design[l] @ b,
+
+and the coefficients are a and b together.
 
 Each area's own rows are absorbed by one batched factorisation. What is left are the mixed
 model equations of the group rows, the group effects and the coefficients, a sparse system with
@@ -14,11 +16,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchsae.linalg import small
 from torchsae.linalg.block_sparse import BlockFactor, EliminationPlan
-from torchsae.linalg.nesting import Nesting, Panel, join
+from torchsae.linalg.nesting import Nesting, Panel, join, sparse_tensor
 from torchsae.linalg.segments import Segments
 
 
@@ -27,11 +30,13 @@ class Effects:
     """How shared effects enter the areas.
 
     Attributes:
+        basis: (time, coefficient).
         design: (time, coefficient, 1, series, area).
         loading: (1, series, area).
         active: (group,), one for groups that have effects.
     """
 
+    basis: Tensor
     design: Tensor
     loading: Tensor
     active: Tensor
@@ -54,17 +59,18 @@ class EffectPrecisions:
 
 
 class NestedSystem:
-    """The structure of the rows' covariance, worked out once."""
+    """The structure of the rows' covariance, worked out once.
+
+    A node's entries are its group's rows, then its effects. An atom is the set of areas that
+    belong to exactly the same groups; all that the nodes need from the areas are sums by atom.
+    """
 
     def __init__(self, nesting: Nesting, effects: Effects | None = None) -> None:
         self.nesting, self.effects = nesting, effects
         times, groups = nesting.times, nesting.group_panel
         self.periods = len(groups.averages)
-        self.effect_times = times if effects else 0
-        self.size = self.periods + self.effect_times
-        self.columns = effects.design.shape[1] if effects else 0
+        self.size = self.periods + (times if effects else 0)
 
-        # An atom is the set of areas that belong to exactly the same groups.
         by_area = nesting.membership.T.tocsr().sorted_indices()
         atoms: dict[tuple[int, ...], int] = {}
         members = np.split(by_area.indices, by_area.indptr[1:-1])
@@ -72,41 +78,80 @@ class NestedSystem:
         self.plan = plan = EliminationPlan(nesting.groups, list(atoms), self.size, nesting.device)
         self.atoms, self.atom_of_area = len(atoms), plan.index(atom_of_area)
         pairs = [
-            (atom, plan.block(*pair))
+            (plan.block(*pair), atom)
             for nodes, atom in atoms.items()
             for pair in combinations_with_replacement(nodes, 2)
         ]
-        links = [(atom, node) for nodes, atom in atoms.items() for node in nodes]
-        self.pair_atoms, self.pair_blocks = plan.index(pairs).view(-1, 2).T.contiguous()
-        self.link_atoms, self.link_nodes = plan.index(links).view(-1, 2).T.contiguous()
-        panels = nesting.area_panels
-        labels = torch.cat([self.atom_of_area[p.units].repeat(len(p.averages)) for p in panels])
-        chunk = int(np.clip(len(labels) // self.atoms, 4, 64))
-        self.segments = Segments(labels, self.atoms, chunk, tight=True)
+        links = [(node, atom) for nodes, atom in atoms.items() for node in nodes]
+        self.blocks_of_atoms = self._incidence(pairs, len(plan.block_nodes))
+        self.nodes_of_atoms = self._incidence(links, nesting.groups)
+        self.segments = [self._segments(panel) for panel in nesting.area_panels]
 
+        # Sums by atom have a column per time for the local terms and, with effects, a column
+        # per time for the loading, then the design's columns.
+        self.width = self.columns = times
         live = groups.present.movedim(0, -1)
         if effects:
+            self.width, self.columns = 2 * times, 2 * times + effects.design.shape[1]
+            identity = torch.eye(times, dtype=live.dtype, device=live.device)
             live = torch.cat([live, effects.active[:, None].expand(*live.shape[:-1], times)], -1)
-            loaded = torch.diag_embed(effects.loading.expand(times, -1, -1, -1).movedim(0, -1))
-            direct = torch.cat([loaded.movedim((-2, -1), (0, 1)), effects.design], dim=1)
-            self.own_design = [panel.average(direct[..., panel.units]) for panel in panels]
-            self.atom_design = groups.averages @ self.sum_atoms(direct)
-        self.live = live
-        rows, columns = (live.index_select(-2, nodes) for nodes in plan.block_nodes.T)
+            loaded = identity[:, :, None, None, None] * effects.loading
+            direct = torch.cat([loaded, effects.design], dim=1)
+            self.own_design = [p.average(direct[..., p.units]) for p in nesting.area_panels]
+            self.atom_design = self.sum_atoms(direct)
+            self._design = effects.design[:, :, 0].permute(2, 1, 0, 3).flatten(2).contiguous()
+        self.live = live.movedim(2, 0)
+        rows, columns = (self.live[nodes] for nodes in plan.block_nodes.T)
         self.live_blocks = rows.unsqueeze(-1) * columns.unsqueeze(-2)
 
+    def _incidence(self, entries: list[tuple[int, int]], rows: int) -> Tensor:
+        where = np.array(entries, dtype=int).reshape(-1, 2).T
+        matrix = sparse.csr_array((np.ones(len(entries)), tuple(where)), shape=(rows, self.atoms))
+        return sparse_tensor(matrix, self.nesting.device)
+
+    def _segments(self, panel: Panel) -> Segments:
+        labels = self.atom_of_area[panel.units]
+        chunk = min(len(labels) // (2 * len(labels.unique())), 64 // max(len(panel.averages), 1))
+        return Segments(labels, self.atoms, max(chunk, 1), tight=True)
+
+    def to_node(self, sums: Tensor) -> Tensor:
+        """(..., column) sums by atom -> (..., entry of a node)."""
+        times, averages = self.nesting.times, self.nesting.group_panel.averages
+        local = sums[..., :times].contiguous() @ averages.T
+        return torch.cat([local, sums[..., times : self.width]], dim=-1)
+
+    def to_coefficients(self, sums: Tensor) -> Tensor:
+        """(..., column) sums by atom -> (..., coefficient)."""
+        if self.effects is None:
+            return sums[..., :0]
+        by_time = sums[..., self.nesting.times : self.width].contiguous() @ self.effects.basis
+        return torch.cat([by_time, sums[..., self.width :]], dim=-1)
+
     def sum_atoms(self, matrices: Tensor) -> Tensor:
-        """(n, m, chain, series, area) -> (chain, series, atom, n, m)."""
+        """(n, m, chain, series, area) -> (atom, chain, series, n, m)."""
         totals = matrices.new_zeros(*matrices.shape[:-1], self.atoms)
         totals.scatter_add_(-1, self.atom_of_area.expand_as(matrices), matrices)
-        return totals.movedim((0, 1), (-2, -1))
+        return totals.permute(4, 2, 3, 0, 1)
 
     def field(self, values: EffectValues) -> Tensor:
         """What shared effects add to the areas: (time, chain, series, area)."""
         assert self.effects is not None
-        common = torch.einsum("tqsa,csq->tcsa", self.effects.design[:, :, 0], values.coefficients)
-        groups = self.nesting.spread(values.groups * self.effects.active)
-        return torch.addcmul(common, groups, self.effects.loading)
+        basis, nesting = self.effects.basis, self.nesting
+        by_time, by_area = values.coefficients.tensor_split([basis.shape[1]], dim=-1)
+        designed = by_area.transpose(0, 1) @ self._design
+        designed = designed.unflatten(-1, (nesting.times, -1)).permute(2, 1, 0, 3)
+        relative = nesting.spread(values.groups * self.effects.active)
+        relative += (by_time @ basis.T).movedim(-1, 0).unsqueeze(-1)
+        return relative.mul_(self.effects.loading).add_(designed)
+
+    def field_transpose(self, pulls: Tensor) -> EffectValues:
+        """The transpose of ``field``."""
+        assert self.effects is not None
+        loaded = pulls * self.effects.loading
+        by_time = loaded.sum(-1).movedim(0, -1) @ self.effects.basis
+        by_area = (pulls.permute(2, 1, 0, 3).flatten(2) @ self._design.mT).transpose(0, 1)
+        groups = self.nesting.sum_members(loaded) * self.effects.active
+        return EffectValues(torch.cat([by_time, by_area], dim=-1), groups)
 
 
 @dataclass(frozen=True)
@@ -143,53 +188,54 @@ class NestedFactor:
         noise: Tensor,
         precisions: EffectPrecisions | None = None,
     ) -> None:
-        self.system, self.covariance = system, covariance
-        nesting, size, periods = system.nesting, system.size, system.periods
-        averages = nesting.group_panel.averages
-        absorbed = [self._absorb(i, panel, noise) for i, panel in enumerate(nesting.area_panels)]
-        self._own = [factor for factor, _ in absorbed]
-        whitened = torch.cat([rows for _, rows in absorbed], dim=-1).movedim(0, -1)
+        self.system, self.covariance, self._precisions = system, covariance, precisions
+        nesting, periods = system.nesting, system.periods
+        times, batch = nesting.times, covariance.shape[2:4]
+        width, columns = system.width, system.columns
 
-        atoms = -system.segments.gram(whitened, size)
-        atoms[..., :periods, :periods] += averages @ system.sum_atoms(covariance) @ averages.T
+        # What each atom's own rows explain of the couplings, and of the design's own products.
+        sums = covariance.new_zeros(system.atoms, batch.numel(), width, columns)
+        designed = covariance.new_zeros(*batch, columns - width, columns - width)
+        self._own = []
+        for position, panel in enumerate(nesting.area_panels):
+            factor, whitened = self._absorb(position, panel, noise)
+            self._own.append(factor)
+            system.segments[position].add_gram(sums, whitened.flatten(2, 3))
+            design = whitened[:, width:].permute(2, 3, 1, 0, 4).flatten(3)
+            designed = designed + design @ design.mT
+        sums = sums.unflatten(1, batch).neg_()
+        top = sums.sum(0)
+        whole = torch.cat([top, torch.cat([top[..., width:].mT, -designed], -1)], -2)
+        corner = system.to_coefficients(system.to_coefficients(whole).mT)
+
+        sums[..., :times, :times] += system.sum_atoms(covariance)
         if system.effects:
-            atoms[..., :periods, periods:] += system.atom_design
-            atoms[..., periods:, :periods] += system.atom_design[..., : nesting.times].mT
-        batch = atoms.shape[:2]
-        blocks = atoms.new_zeros(*batch, len(system.plan.block_nodes), size, size)
-        blocks.index_add_(
-            2, system.pair_blocks, atoms[..., :size].index_select(2, system.pair_atoms)
-        )
-        blocks = blocks * system.live_blocks
-        border = atoms.new_zeros(*batch, nesting.groups, size, system.columns)
-        border.index_add_(
-            2, system.link_nodes, atoms[..., size:].index_select(2, system.link_atoms)
-        )
-        border = border * system.live.unsqueeze(-1)
-        corner = -whitened[..., size:].mT @ whitened[..., size:]
+            sums[..., :times, times:] += system.atom_design
+            sums[..., times:, :times] += system.atom_design[..., :times].mT
+        sums = system.to_node(sums.mT).mT
+        blocks = _by_atom(system.blocks_of_atoms, system.to_node(sums)).mul_(system.live_blocks)
+        border = _by_atom(system.nodes_of_atoms, system.to_coefficients(sums))
+        border = border.mul_(system.live.unsqueeze(-1))
 
-        diagonal = blocks[:, :, : nesting.groups]
-        group_noise = nesting.group_panel.view(noise).movedim(0, -1)
+        diagonal = blocks[: nesting.groups]
+        group_noise = nesting.group_panel.view(noise).transpose(0, -1)
         diagonal[..., :periods, :periods] += torch.diag_embed(group_noise)
         if precisions:
-            diagonal[..., periods:, periods:] -= precisions.groups
+            diagonal[..., periods:, periods:] -= precisions.groups.movedim(2, 0)
             corner = corner - torch.diag_embed(precisions.coefficients)
-        self._precisions = precisions
         self._groups = BlockFactor(system.plan, blocks, border, corner, periods)
 
     def _absorb(self, position: int, panel: Panel, noise: Tensor) -> tuple[small.Factor, Tensor]:
-        """Factor a panel's own rows, and whiten their (column, chain, series, row) couplings."""
-        system, count = self.system, len(panel.averages)
-        cross = panel.average(self.covariance[..., panel.units]).transpose(0, 1).contiguous()
-        own = panel.average(cross)
+        """Factor a panel's own rows, and whiten their (period, column, ...) couplings."""
+        cross = panel.average(self.covariance[..., panel.units])
+        own = panel.average(cross.transpose(0, 1))
         small.diagonal(own).add_(panel.view(noise))
-        parts = [own, small.mix(system.nesting.group_panel.averages, cross).transpose(0, 1)]
-        if system.effects:
-            parts.append(system.own_design[position].expand(-1, -1, *own.shape[2:]))
+        parts = [own, cross]
+        if self.system.effects:
+            parts.append(self.system.own_design[position].expand(-1, -1, *own.shape[2:]))
         eliminated = small.eliminate(torch.cat(parts, dim=1))
         factor = small.Factor.from_eliminated(eliminated)
-        whitened = eliminated[:, count:] * factor.pivots.rsqrt().unsqueeze(1)
-        return factor, whitened.movedim(0, -2).flatten(-2)
+        return factor, eliminated[:, len(own) :] * factor.pivots.rsqrt().unsqueeze(1)
 
     @property
     def log_det(self) -> Tensor:
@@ -210,16 +256,15 @@ class NestedFactor:
         explained = groups.average(nesting.sum_members(small.matvec(self.covariance, alone)))
         nodes = groups.view(residual) - explained
         border = residual.new_zeros(*residual.shape[:2], 0)
-        if effects := system.effects:
-            pulls = nesting.sum_members(alone * effects.loading) * effects.active
-            nodes = torch.cat([nodes, -pulls])
-            border = -torch.einsum("tqsa,tcsa->csq", effects.design[:, :, 0], alone)
-        nodes, border = self._solve_groups(nodes.movedim(0, -1), border)
-        nodes = nodes.movedim(-1, 0)
+        if system.effects:
+            pulls = system.field_transpose(alone)
+            nodes, border = torch.cat([nodes, -pulls.groups]), -pulls.coefficients
+        nodes, border = self._solve_groups(nodes.transpose(0, -1), border)
+        nodes = nodes.transpose(0, -1)
 
         from_groups = nesting.spread(small.mix(groups.averages.T, nodes[:periods]))
         shift = small.matvec(self.covariance, from_groups)
-        values = EffectValues(border, nodes[periods:]) if effects else None
+        values = EffectValues(border, nodes[periods:]) if system.effects else None
         if values:
             shift += system.field(values)
         own, from_own = self._solve_own(residual, shift)
@@ -236,8 +281,15 @@ class NestedFactor:
         return rows, torch.cat(areas, dim=-1)
 
     def _solve_groups(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
-        if self.covariance.shape[2] == len(nodes):
+        """Right-hand sides are (node, chain, series, size) and (chain, series, coefficient)."""
+        if self.covariance.shape[2] == len(border):
             nodes, border = self._groups.solve(nodes.unsqueeze(-1), border.unsqueeze(-1))
             return nodes.squeeze(-1), border.squeeze(-1)
-        nodes, border = self._groups.solve(nodes.movedim(0, -1)[None], border.movedim(0, -1)[None])
-        return nodes[0].movedim(-1, 0), border[0].movedim(-1, 0)
+        nodes, border = self._groups.solve(
+            nodes.movedim(1, -1)[:, None], border.movedim(0, -1)[None]
+        )
+        return nodes[:, 0].movedim(-1, 1), border[0].movedim(-1, 0)
+
+
+def _by_atom(incidence: Tensor, sums: Tensor) -> Tensor:
+    return (incidence @ sums.flatten(1).contiguous()).view(incidence.shape[0], *sums.shape[1:])

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -9,6 +10,9 @@ from scipy import sparse
 from torch import Tensor
 
 from torchsae.linalg import small
+
+_CACHED_CELLS = 30_000
+"""On a CPU, rows x times per panel, so that a panel's intermediate arrays stay in cache."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Panel:
         return small.mix(self.averages, values) * present
 
 
-def _sparse(matrix: sparse.csr_array, device: torch.device) -> Tensor:
+def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
     matrix = sparse.csr_array(matrix).sorted_indices()
     parts = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     with warnings.catch_warnings():
@@ -103,13 +107,27 @@ class Nesting:
         self.layout, self.membership, self.device = layout, membership, device
         self.series, self.times = series, times
         self.groups, self.areas = membership.shape
-        self._members, self._spread = _sparse(membership, device), _sparse(membership.T, device)
+        self._members, self._spread = (
+            sparse_tensor(membership, device),
+            sparse_tensor(membership.T, device),
+        )
         self.slot_of_row = np.empty(len(layout.unit), dtype=np.int64)
         self.slots = 0
         cuts = [0, *(np.flatnonzero(np.diff(layout.area_kinds(self.areas))) + 1), self.areas]
-        self.area_panels = [self._panel(cuts[i], cuts[i + 1], 0) for i in range(len(cuts) - 1)]
+        self.area_panels = []
+        for start, stop in pairwise(cuts):
+            cells = (stop - start) * times * series * self._periods(start, stop)
+            pieces = (
+                min(int(cells // _CACHED_CELLS), stop - start - 1) if device.type == "cpu" else 0
+            )
+            edges = np.linspace(start, stop, pieces + 2).astype(int).tolist()
+            self.area_panels += [self._panel(first, last, 0) for first, last in pairwise(edges)]
         self.group_panel = self._panel(0, self.groups, self.areas)
         self.present = self.pad(np.ones(len(layout.unit)))
+
+    def _periods(self, start: int, stop: int) -> int:
+        inside = (self.layout.unit >= start) & (self.layout.unit < stop)
+        return len(np.unique((self.layout.length * self.times + self.layout.first)[inside]))
 
     def _panel(self, start: int, stop: int, offset: int) -> Panel:
         layout = self.layout

@@ -21,26 +21,23 @@ class Segments:
         padding = chunks * chunk - sizes
         places = torch.arange(items, device=labels.device) + (padding.cumsum(0) - padding)[ordered]
         total = int(chunks.sum()) if tight else items // chunk + min(count, items)
-        self._places = torch.empty_like(places).scatter_(0, order, places)
+        self._sources = labels.new_full((total * chunk,), -1).scatter_(0, places, order)
+        self._padding = (self._sources < 0)[:, None, None]
+        self._sources.clamp_min_(0)
         self._owners = labels.new_zeros(total).scatter_(0, places // chunk, ordered)
-        self._count, self._chunk = count, chunk
+        self._chunk = chunk
 
-    def gram(self, values: Tensor, width: int | None = None) -> Tensor:
-        """Sum ``value[:width] value'`` over each label's items.
+    def add_gram(self, totals: Tensor, values: Tensor) -> Tensor:
+        """Add ``value[:width] value'`` for every row of every item to its label's total.
 
         Args:
-            values: (*batch, item, column).
-
-        Returns:
-            (*batch, label, width, column).
+            totals: (label, batch, width, column). Updated in place.
+            values: (row, column, batch, item).
         """
-        right = self._padded(values)
-        left = right[..., :width]
-        products = left.mT @ right
-        totals = values.new_zeros(*values.shape[:-2], self._count, *products.shape[-2:])
-        return totals.index_add_(-3, self._owners, products)
-
-    def _padded(self, values: Tensor) -> Tensor:
-        *batch, _, columns = values.shape
-        padded = values.new_zeros(*batch, len(self._owners) * self._chunk, columns)
-        return padded.index_copy_(-2, self._places, values).unflatten(-2, (-1, self._chunk))
+        rows, columns, batch, items = values.shape
+        by_item = values.reshape(rows * columns, batch * items).T.contiguous()
+        padded = by_item.view(batch, items, rows, columns).index_select(1, self._sources)
+        padded = padded.masked_fill_(self._padding, 0)
+        chunks = padded.view(batch, len(self._owners), self._chunk * rows, columns)
+        products = chunks[..., : totals.shape[-2]].mT @ chunks
+        return totals.index_add_(0, self._owners, products.transpose(0, 1))

@@ -1,5 +1,7 @@
 """Each cluster's values, handed to its areas. Labels are (chain, series, area or 1)."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -51,7 +53,8 @@ class OuterSums:
         self._segments = Segments((labels + offsets).flatten(), chains * series * slots, chunk)
 
     def __call__(self, values: Tensor) -> Tensor:
-        """(n, ..., chain, series, area) -> (chain, series, slot, n, n), summed over ``...`` too."""
-        size = len(values)
-        items = values.reshape(size, -1, values.shape[-3:].numel()).permute(1, 2, 0)
-        return self._segments.gram(items).sum(0).view(*self._shape, size, size)
+        """(term, n, chain, series, area) -> (chain, series, slot, n, n), summed over terms too."""
+        size = values.shape[1]
+        totals = values.new_zeros(math.prod(self._shape), 1, size, size)
+        self._segments.add_gram(totals, values.flatten(2).unsqueeze(2))
+        return totals.view(*self._shape, size, size)

@@ -138,9 +138,7 @@ class CoefficientProcess:
         """
         standard, roots = self._standard_coefficients(parameters, labels, values, generator)
         inverse = self._inverse_root(parameters)
-        squares = (
-            inverse.mT @ OuterSums(labels, sizes.shape[-1])(standard.transpose(0, 1)) @ inverse
-        )
+        squares = inverse.mT @ OuterSums(labels, sizes.shape[-1])(standard) @ inverse
         squares.diagonal(dim1=-2, dim2=-1).add_(1)
         root = wishart_root(sizes * self._years + self.size + 1, squares, generator)
 

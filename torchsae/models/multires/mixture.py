@@ -87,7 +87,7 @@ class Mixture:
         def geometry(parameters: Tensor) -> Geometry:
             density, scores = self.process.scores(parameters, labels, evidence.with_slope)
             sums = by_cluster.total(torch.cat([density[None], scores]), labels, self.slots)
-            areas = Geometry(sums[0], sums[1:].movedim(0, -1), outer_sums(scores))
+            areas = Geometry(sums[0], sums[1:].movedim(0, -1), outer_sums(scores[None]))
             return self.process.geometry(parameters, areas)
 
         step = (uniform(clusters.shape[:-1], generator) * math.log(self.process.least_step)).exp()

@@ -111,7 +111,7 @@ class PredictorClusters:
 
         structure = self._structure(state["trend_correlation"])
         year_root = torch.linalg.cholesky_ex(structure).L
-        white = transform(year_root.mT, labels, trends.transpose(0, 1)).transpose(0, 1)
+        white = transform(year_root.mT, labels, trends.transpose(0, 1))
         squares = OuterSums(labels, slots)(white) * state["trend_precision"][..., None, None]
         root = wishart_root(
             sizes * self._years + self._size + 1, squares + self._identity, generator

@@ -25,8 +25,9 @@ class Prior:
         log_size: Centred on the size of the area that the typical unit counted lives in.
         coefficient_units: (series, column), a feature or design column over what it is made from.
         features: (series, area, year, feature), which the paper's local coefficients multiply.
-        design: (series, area, year, coefficient), which shared coefficients multiply.
-        families: (coefficient,). Coefficients of one family share a learned variance.
+        design: (series, area, year, predictor), which shared coefficients multiply.
+        families: (coefficient,), 0 for the year steps and 1 for the predictors. A family shares
+            a learned variance.
     """
 
     mean: np.ndarray
@@ -55,7 +56,7 @@ def build_prior(options: Options, sizes: Sizes, predictors: np.ndarray) -> Prior
         mean = np.where(sizes.has_rows, 0.0, -variance / 2)
     else:
         mean, variance = sizes.level, (sizes.spread * size) ** 2
-    design, families, units = _shared_design(relative_change(predictors), log_size, weights)
+    design, families, units = _shared_design(relative_change(predictors), weights)
     design *= loading[..., None, None]
     return Prior(mean, variance, loading, log_size, units, None, design, families)
 
@@ -73,15 +74,18 @@ def _paper_features(size: np.ndarray, predictors: np.ndarray) -> tuple[np.ndarra
     return np.concatenate([ones, predictors], axis=-1) * units[:, None, None], units
 
 
-def _shared_design(
-    change: np.ndarray, log_size: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Columns for the steps of the year effects and the predictors' relative changes."""
-    series, areas, years, _ = change.shape
+def year_steps(years: int) -> np.ndarray:
+    """(year, step): year effects with mean zero, as the sum of their steps from year to year."""
     steps = np.tril(np.ones((years, years)), -1)[:, : years - 1]
-    steps = np.broadcast_to(steps - steps.mean(axis=0), (series, areas, years, years - 1))
+    return steps - steps.mean(axis=0)
+
+
+def _shared_design(
+    change: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The predictors' relative changes, scaled alike, and all coefficients' families and units."""
+    series, _, years, predictors = change.shape
     spread = np.sqrt(np.einsum("sa,satp->sp", weights, change**2) / years)
-    units = np.hstack([np.ones((series, years - 1)), 1 / np.where(spread > 0, spread, 1.0)])
-    blocks = [steps, change]
-    families = np.repeat(np.arange(len(blocks)), [block.shape[-1] for block in blocks])
-    return np.concatenate(blocks, axis=-1) * units[:, None, None], families, units
+    units = 1 / np.where(spread > 0, spread, 1.0)
+    families = np.repeat([0, 1], [years - 1, predictors])
+    return change * units[:, None, None], families, np.hstack([np.ones((series, years - 1)), units])

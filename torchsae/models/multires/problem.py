@@ -53,7 +53,9 @@ def build_problem(data: SurveyData, options: Options, device: torch.device) -> P
     grid, notes = Grid.from_data(data, fill=True), list[str]()
     rows = SurveyRows.place(data.estimates, data.membership, grid)
     series, areas, years = grid.shape
-    order = np.argsort(rows.layout.area_kinds(areas), kind="stable")
+    # Areas with like rows are solved together, and neighbours' sums share more chunks.
+    signature = rows.membership.T @ np.sqrt(np.arange(rows.membership.shape[0]) + 0.5)
+    order = np.lexsort((signature, rows.layout.area_kinds(areas)))
     needed = (rows.membership.sum(axis=1) > 1) & (not options.paper)
     needed[rows.layout.unit[~rows.own] - areas] = True
     rows = rows.reordered(order, np.flatnonzero(needed))

@@ -11,6 +11,7 @@ from torchsae.kernels.lattice import lattice
 from torchsae.kernels.variates import accept, gamma, normal, uniform
 from torchsae.linalg.covariance import autoregressive_precision
 from torchsae.linalg.nested_solver import EffectPrecisions, Effects, EffectValues
+from torchsae.models.multires.priors import year_steps
 from torchsae.models.multires.problem import Problem
 from torchsae.sampling.driver import State
 
@@ -33,7 +34,12 @@ class SharedEffects:
         assert prior.design is not None and prior.families is not None
         members = nesting.tensor(nesting.membership.sum(axis=1))
         active = (members > 1).double()
-        self.effects = Effects(problem.tensor(prior.design), problem.tensor(prior.loading), active)
+        self.effects = Effects(
+            nesting.tensor(year_steps(nesting.times)),
+            problem.tensor(prior.design),
+            problem.tensor(prior.loading),
+            active,
+        )
         logs = members.log()
         self._log_members = (logs - (logs * active).sum() / active.sum().clamp_min(1)) * active
         self._families = nesting.tensor(
