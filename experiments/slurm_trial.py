@@ -67,6 +67,7 @@ def run(job: Job, *, draws: int, thin: int, patience_seconds: float) -> dict[str
     settings = ["model=multires", "sampler.chains=2", "threads=1", "device=cpu"]
     settings += [f"sampler.draws={draws}", f"sampler.thin={thin}", "sampler.checkpoint_seconds=3"]
     with _slurm(out) as environment:
+        version = subprocess.check_output(["sbatch", "--version"], env=environment, text=True)
         _run_disturbed_sweep(out, settings, environment, patience_seconds)
     subprocess.run([*_COMMAND, *settings, "seed=1", f"out={out / 'unbroken'}"], check=True)
     subprocess.run([*_COMMAND, f"merge={out / 'sweep'}", f"out={out / 'merged'}"], check=True)
@@ -77,7 +78,7 @@ def run(job: Job, *, draws: int, thin: int, patience_seconds: float) -> dict[str
     )
     log = "".join(path.read_text() for path in (out / "sweep").glob(".submitit/*_0/*_log.*"))
     return {
-        "slurm": subprocess.check_output(["sbatch", "--version"], text=True).strip(),
+        "slurm": version.strip(),
         "resumed_from_checkpoint": log.count("Resuming from"),
         "requeued_after_time_limit": log.count("this job is timed-out"),
         "same_draws_as_unbroken_run": bool(np.array_equal(disturbed, unbroken)),

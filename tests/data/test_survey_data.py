@@ -132,6 +132,17 @@ def test_a_group_with_no_members_is_not_taken_for_an_area():
         SurveyData(frame(["a", "Total"]))
 
 
+def test_likely_typing_errors_are_noted_when_nothing_can_rule_them_out():
+    membership = pd.DataFrame({"group": "g", "area": ["a", "B"]})
+    data = SurveyData(
+        frame(["a", "b"]), membership, areas=pd.DataFrame({"area": ["a"], "name": "A"})
+    )
+    assert data.area_codes == ["B", "a", "b"]
+    assert "row 2: 1 member with no estimates" in data.notes[0]
+    assert "row 2: 1 area in no group" in data.notes[1]
+    assert "no membership table" in SurveyData(frame(["01001", "state:01"])).notes[0]
+
+
 def test_group_rows_that_are_not_sums_give_a_warning():
     membership = pd.DataFrame({"group": "g", "area": ["a", "b", "c"]})
     assert SurveyData(frame(list("abcg"), [10, 11, 12, 33]), membership).notes == []

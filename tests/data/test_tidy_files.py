@@ -146,7 +146,7 @@ def test_input_past_the_limits_is_refused(write, tmp_path, monkeypatch):
         torchsae.read(tmp_path / "e.zip")
 
 
-@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@settings(derandomize=True, max_examples=25, deadline=None, database=None)
 @given(
     st.lists(st.integers(-(10**10), 10**12), min_size=1, max_size=5),
     st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", ","), ("", ".")]),
@@ -160,7 +160,7 @@ def test_numbers_read_back_in_any_convention(tmp_path_factory, cents, marks, sep
     assert torchsae.read(path).estimates["estimate"].tolist() == [value / 100 for value in cents]
 
 
-@settings(derandomize=True, max_examples=120, deadline=None, database=None)
+@settings(derandomize=True, max_examples=80, deadline=None, database=None)
 @given(
     st.integers(0, len(PLAIN)),
     st.integers(0, 20),

@@ -105,6 +105,33 @@ def check_areas(
     )
 
 
+def note_doubtful_areas(
+    tables: Mapping[str, pd.DataFrame], sources: Mapping[str, str], notes: list[str]
+) -> None:
+    """Point out likely typing errors, which without predictors cannot be told from real areas."""
+    estimates, members = tables["estimates"]["area"], tables["membership"]["area"]
+    unsurveyed = members[~is_among(members, estimates)].drop_duplicates()
+    if len(unsurveyed):
+        notes.append(
+            f"{sources['membership']}, row {unsurveyed.index[0]}: "
+            f"{counted(len(unsurveyed), 'member')} with no estimates or predictors, "
+            f"estimated all the same ({listed(unsurveyed)})."
+        )
+    known = pd.concat([members, tables["membership"]["group"], tables["areas"]["area"]])
+    unlisted = estimates[~is_among(estimates, known)].drop_duplicates()
+    if len(unlisted) and len(members) and len(tables["areas"]):
+        notes.append(
+            f"{sources['estimates']}, row {unlisted.index[0]}: {counted(len(unlisted), 'area')} "
+            f"in no group and with no name ({listed(unlisted)})."
+        )
+    is_larger = estimates.str.match("(state|cbsa|csa):")
+    if members.empty and is_larger.any() and estimates.str.fullmatch("[0-9]{5}").any():
+        notes.append(
+            f"There is no membership table, so {estimates[is_larger].iloc[0]} and its like are "
+            "estimated as areas of their own, not as sums of counties."
+        )
+
+
 def check_dimensions(
     estimates: pd.DataFrame, predictors: pd.DataFrame, sources: Mapping[str, str]
 ) -> None:

@@ -72,6 +72,9 @@ def restore_zeros(
         if column == "area" or name == "membership"
     }
     numeric = {key: c[c.str.fullmatch(r"[0-9]+(\.0+)?")] for key, c in columns.items()}
+    numeric = {key: codes for key, codes in numeric.items() if len(codes)}
+    if not numeric:
+        return dict(tables)
     digits = {key: c.str.replace(r"\.0+$", "", regex=True) for key, c in numeric.items()}
     spelling = _full_spellings(list(digits.values()))
     restored = dict(tables)

@@ -34,14 +34,15 @@ def plain_numerals(
         if sheet.numeric is not None:
             text = text[~sheet.numeric.loc[text.index, position]]
         text = text[~text.str.fullmatch("[0-9]*")]
-        written[position] = text.str.replace(_DECORATION, "", regex=True).str.replace("\u2212", "-")
+        if len(text):
+            written[position] = text.str.replace(_DECORATION, "", regex=True).str.replace(
+                "\u2212", "-"
+            )
     shown = {position: _marks_shown(text) for position, text in written.items()}
     in_file = {mark for marks in shown.values() for mark in marks}
 
     plain = cells.copy()
     for position, text in written.items():
-        if text.empty:
-            continue
         _refuse_mixed_marks(text, shown[position], decimal, sheet.source)
         evidence = set(shown[position]) or in_file
         mark = decimal or (min(evidence) if len(evidence) == 1 else None)

@@ -75,6 +75,8 @@ class SurveyData:
                 clean["predictors"], self.membership, self.source("predictors"), found
             )
             consistency.check_dimensions(self.estimates, self.predictors, self._sources)
+        else:
+            consistency.note_doubtful_areas(clean, self._sources, found)
         consistency.check_areas(self.estimates, self.membership, self.predictors, self._sources)
         consistency.note_if_not_sums(
             self.estimates, self.membership, self.source("estimates"), found

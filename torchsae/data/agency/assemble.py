@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchsae.data import consistency, geography
-from torchsae.data.agency import codes, estimates, nesting, predictors
+from torchsae.data.agency import codes, estimates, nesting, predictors, renaming
 from torchsae.data.agency.delineations import read_groupings
 from torchsae.data.agency.files import Files, as_list
 from torchsae.data.errors import InputError, counted, listed
@@ -78,10 +78,11 @@ def assemble(pieces: list[estimates.Piece], options: Options, notes: list[str]) 
         is_area = is_among(rows["area"], areas)
         notes.append(
             f"{listed(found.not_additive)} looks like a median, mean or percentage, which cannot "
-            f"be summed over areas. No groups are formed, {counted((~is_area).sum(), 'row')} of "
-            "larger areas left out, and any aggregate of the results is meaningless. "
-            "If it is a count or a total, set additive=true."
+            "be summed over areas. No groups are formed, and any aggregate of the results is "
+            "meaningless. If it is a count or a total, set additive=true."
         )
+        if not is_area.all():
+            notes.append(f"{counted((~is_area).sum(), 'row')} of larger areas left out.")
         rows = rows[is_area]
     else:
         rows, membership = nesting.nest(rows, areas, groupings, notes)
@@ -91,9 +92,9 @@ def assemble(pieces: list[estimates.Piece], options: Options, notes: list[str]) 
     names = {f"state:{code}": state.name for code, state in geography.STATES.items()} | names
     names |= dict(zip(latest["area"], latest["name"], strict=True))
     named = [code for code in sorted({*areas, *membership["group"]}) if code in names]
-    columns = [*estimates.KEYS, "estimate", "se"]
+    columns = [*renaming.KEYS, "estimate", "se"]
     frames = {
-        "estimates": rows.sort_values(estimates.KEYS)[columns[rows["series"].nunique() == 1 :]],
+        "estimates": rows.sort_values(renaming.KEYS)[columns[rows["series"].nunique() == 1 :]],
         "membership": membership.sort_values(["group", "area"]),
         "predictors": None if grid is None else grid.reset_index(),
         "areas": pd.DataFrame({"area": named, "name": [names[code] for code in named]}),
@@ -158,7 +159,7 @@ def _with_valdez_cordova_whole(
     if is_part.any() and not (rows["area"] == whole).any():
         return rows, None if table is None else table[table["area"] != whole]
     if is_part.any():
-        rows = estimates.merge_areas(rows, parts, whole)
+        rows = renaming.merge_areas(rows, parts, whole)
         notes.append(f"{' and '.join(parts)} were one area, {whole}, until 2019, and are added up.")
     return rows, None if table is None else predictors.merge_areas(table, parts, whole)
 
@@ -172,11 +173,11 @@ def _predictor_grid(
     years = range(rows["start_year"].min(), rows["end_year"].max() + 1)
     others = _unsurveyed(table[table["year"].between(years[0], years[-1])], rows, areas)
     grid = predictors.complete(table, sorted({*areas, *others}), years)
-    if options.predictor_gaps == "fill" and (missing := grid.isna().to_numpy().sum()):
-        notes.append(
-            f"{counted(missing, 'predictor cell')} filled: {predictors.describe_gaps(grid)}."
-        )
-        grid = predictors.fill_gaps(table, grid)
+    if options.predictor_gaps == "fill":
+        before, grid = grid, predictors.fill_gaps(table, grid)
+        if filled := predictors.describe_gaps(before.where(grid.notna(), 0)):
+            count = (before.isna() & grid.notna()).to_numpy().sum()
+            notes.append(f"{counted(count, 'predictor cell')} filled: {filled}.")
     incomplete = grid.isna().any(axis=1).groupby("area").transform("any")
     optional = ~grid.index.isin(areas, level="area")
     dropped = incomplete & (optional | (options.predictor_gaps in ("drop", "fill")))
@@ -194,6 +195,7 @@ def _predictor_grid(
             f"The predictor files have gaps: {gaps}. Add files, narrow data.years, data.states or "
             "data.predictor_columns, or set data.predictor_gaps to fill (from other years and "
             "predictors), drop (those areas) or keep (the model decides)."
+            + (f" {renaming.REGIONS_NOTE}" if renaming.REGIONS_NOTE in notes else "")
         )
     return grid[~dropped]
 
@@ -209,4 +211,8 @@ def _unsurveyed(table: pd.DataFrame, rows: pd.DataFrame, areas: list[str]) -> li
     for kind in (geography.CONNECTICUT_COUNTIES, geography.CONNECTICUT_REGIONS):
         if not set(kind) & set(areas):
             others -= set(kind)
+    if set(geography.VALDEZ_CORDOVA_PARTS) & set(areas):
+        others.discard(geography.VALDEZ_CORDOVA)
+    elif geography.VALDEZ_CORDOVA in others:
+        others -= set(geography.VALDEZ_CORDOVA_PARTS)
     return sorted(others - set(geography.DISSOLVED))

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from torchsae.data import geography
 from torchsae.data.agency import codes, layouts
 from torchsae.data.agency.files import Files, as_list, open_files
 from torchsae.data.agency.periods import row_periods
+from torchsae.data.agency.renaming import KEYS, with_bedford_merged, with_current_codes
 from torchsae.data.agency.variables import NoSuchVariableError, Variable, find, names_inferred_code
 from torchsae.data.cells import refuse, to_measurements
 from torchsae.data.errors import InputError, counted, listed
 from torchsae.data.sheets import Sheet
 from torchsae.data.tables import margin_to_se
 
-KEYS = ["series", "area", "start_year", "end_year"]
 _FORMATS = "FactFinder, data.census.gov, the Census API or tidycensus"
 
 
@@ -139,19 +138,8 @@ def combine(
             not_additive.append((doubtful or [own[0].variable])[0].describe())
     rows = pd.concat([piece.rows for piece in pieces if len(piece.rows)], ignore_index=True)
     rows = _with_codes_for_names(rows, names, notes)
-    rows = _without_repeats(_renamed(rows, notes), notes)
-    return Estimates(_with_bedford_merged(rows, not not_additive, notes), not_additive)
-
-
-def merge_areas(rows: pd.DataFrame, parts: Sequence[str], whole: str) -> pd.DataFrame:
-    """Add up areas in each period that has them all, taking their errors as independent."""
-    is_part = rows["area"].isin(parts)
-    periods = rows[is_part].assign(area=whole, se=rows["se"] ** 2).groupby(KEYS, as_index=False)
-    merged = periods.first()
-    merged["estimate"] = periods["estimate"].sum()["estimate"]
-    merged["se"] = periods["se"].sum(min_count=len(parts))["se"] ** 0.5
-    merged = merged[periods.size()["size"] == len(parts)]
-    return pd.concat([rows[~is_part], merged], ignore_index=True)
+    rows = _without_repeats(with_current_codes(rows, notes), notes)
+    return Estimates(with_bedford_merged(rows, not not_additive, notes), not_additive)
 
 
 def _tables(sheets: list[Sheet]) -> list[layouts.Table]:
@@ -260,16 +248,6 @@ def _with_codes_for_names(
     return rows
 
 
-def _renamed(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    is_digits = rows["area"].str.fullmatch("[0-9]+")
-    county = rows["area"].str[:5].where(is_digits, "")
-    for old, new in geography.RENAMED.items():
-        if (county == old).any():
-            notes.append(f"County {old} was renamed, and is read as {new}.")
-    area = rows["area"].mask(is_digits, county.replace(geography.RENAMED) + rows["area"].str[5:])
-    return rows.assign(area=area)
-
-
 def _without_repeats(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Drop a row that two downloads share. Two different values for one row are an error."""
     repeated = rows.duplicated([*KEYS, "estimate", "se"])
@@ -286,23 +264,3 @@ def _without_repeats(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             "with another estimate or margin."
         )
     return rows
-
-
-def _with_bedford_merged(rows: pd.DataFrame, additive: bool, notes: list[str]) -> pd.DataFrame:
-    """Put Bedford city, Virginia, inside the county that it joined."""
-    city, county = geography.BEDFORD_CITY, geography.BEDFORD_COUNTY
-    periods = ["series", "start_year", "end_year"]
-    is_city = rows["area"] == city
-    has_city = is_city.groupby([rows[name] for name in periods]).transform("any")
-    apart = has_city | (rows["end_year"] < geography.BEDFORD_MERGED_YEAR)
-    affected = is_city | ((rows["area"] == county) & apart)
-    if not affected.any():
-        return rows
-    parts = rows[affected].sort_values("area")
-    merged = merge_areas(parts, (county, city), county) if additive else parts[:0]
-    notes.append(
-        f"Bedford city ({city}) joined Bedford County ({county}) in 2013. Earlier rows of the two "
-        f"are added up in {counted(len(merged), 'period')}; "
-        f"{counted(len(parts) - 2 * len(merged), 'row')} that cannot be added left out."
-    )
-    return pd.concat([rows[~affected], merged], ignore_index=True)

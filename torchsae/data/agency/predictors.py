@@ -134,7 +134,7 @@ def _refuse_clashes(part: Predictors) -> None:
 
 
 def _choose_columns(parts: list[Predictors], columns: object) -> list[str]:
-    if columns is None:
+    if not as_list(columns):
         return list(dict.fromkeys(name for part in parts for name in part.usual))
     known = list(dict.fromkeys(name for part in parts for name in part.cells["column"].unique()))
     if columns == "all":

@@ -131,7 +131,7 @@ def _ways_to_match(wanted: str) -> list[Callable[[Variable], bool]]:
     by_label: list[Callable[[Variable], bool]] = [
         lambda v: headings(v) == parts,
         in_order,
-        lambda v: bool(v.label) and len(parts) == 1 and parts[0] in headings(v)[-1],
+        lambda v: len(parts) == 1 and f" {parts[0]} " in f" {''.join(headings(v)[-1:])} ",
     ]
     return by_code + by_label if parts else by_code
 

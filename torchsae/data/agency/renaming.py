@@ -1,0 +1,58 @@
+"""Estimates of counties that were renamed, merged or split, put under one set of codes."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from torchsae.data import geography
+from torchsae.data.errors import counted
+
+KEYS = ["series", "area", "start_year", "end_year"]
+REGIONS_NOTE = (
+    "From 2022 the ACS gives Connecticut by planning regions (09110 to 09190), "
+    "which do not map to its counties."
+)
+
+
+def with_current_codes(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Recode renamed counties and their tracts, and point out those that cannot be recoded."""
+    is_digits = rows["area"].str.fullmatch("[0-9]+")
+    county = rows["area"].str[:5].where(is_digits, "")
+    for old, new in geography.RENAMED.items():
+        if (county == old).any():
+            notes.append(f"County {old} was renamed, and is read as {new}.")
+    if county.isin(geography.CONNECTICUT_REGIONS).any():
+        notes.append(REGIONS_NOTE)
+    area = rows["area"].mask(is_digits, county.replace(geography.RENAMED) + rows["area"].str[5:])
+    return rows.assign(area=area)
+
+
+def with_bedford_merged(rows: pd.DataFrame, additive: bool, notes: list[str]) -> pd.DataFrame:
+    """Put Bedford city, Virginia, inside the county that it joined."""
+    city, county = geography.BEDFORD_CITY, geography.BEDFORD_COUNTY
+    periods = ["series", "start_year", "end_year"]
+    is_city = rows["area"] == city
+    has_city = is_city.groupby([rows[name] for name in periods]).transform("any")
+    apart = has_city | (rows["end_year"] < geography.BEDFORD_MERGED_YEAR)
+    affected = is_city | ((rows["area"] == county) & apart)
+    if not affected.any():
+        return rows
+    parts = rows[affected].sort_values("area")
+    merged = merge_areas(parts, (county, city), county) if additive else parts[:0]
+    notes.append(
+        f"Bedford city ({city}) joined Bedford County ({county}) in 2013. Earlier rows of the two "
+        f"are added up in {counted(len(merged), 'period')}; "
+        f"{counted(len(parts) - 2 * len(merged), 'row')} that cannot be added left out."
+    )
+    return pd.concat([rows[~affected], merged], ignore_index=True)
+
+
+def merge_areas(rows: pd.DataFrame, parts: Sequence[str], whole: str) -> pd.DataFrame:
+    """Add up areas in each period that has them all, taking their errors as independent."""
+    is_part = rows["area"].isin(parts)
+    periods = rows[is_part].assign(area=whole, se=rows["se"] ** 2).groupby(KEYS, as_index=False)
+    merged = periods.first()
+    merged["estimate"] = periods["estimate"].sum()["estimate"]
+    merged["se"] = periods["se"].sum(min_count=len(parts))["se"] ** 0.5
+    merged = merged[periods.size()["size"] == len(parts)]
+    return pd.concat([rows[~is_part], merged], ignore_index=True)
