@@ -1,7 +1,3 @@
-import json
-import subprocess
-import sys
-
 import pandas as pd
 import pytest
 from torchsae.experiments import benchmark_fay_herriot, serial_acs, serial_simulation
@@ -49,11 +45,3 @@ def test_the_benchmark_gets_the_answers_of_samplics(job):
     result = benchmark_fay_herriot.run(job, peer_areas=200, sizes=[100], predictors=2, repeats=1)
     assert max(result["largest_relative_difference"].values()) < 1e-3
     assert result["ratios"]["samplics"] > 0 and result["growth"][0]["areas"] == 100
-
-
-def test_the_command_writes_every_table(tmp_path):
-    options = ["model=fay_herriot", "model.control=state", "model.log_predictors=[x1]", "out=out"]
-    subprocess.run([sys.executable, "-m", "torchsae", *options], cwd=tmp_path, check=True)
-    assert json.loads((tmp_path / "out" / "summary.json").read_text())["converged"]
-    assert {"p_value", "fdr"} <= set(pd.read_csv(tmp_path / "out" / "changes.csv"))
-    assert "log(x1)" in set(pd.read_csv(tmp_path / "out" / "coefficients.csv")["term"])

@@ -21,8 +21,8 @@ from torchsae.results.significance import false_discovery_rate, two_sided_p_valu
 from torchsae.results.structured import StructuredCovariance, sum_by
 
 _CHAINS = 4
-_FEWEST_DRAWS, _MOST_DRAWS = 25, 250
-_STORED_VALUES = 20_000_000
+_FEWEST_DRAWS, _MOST_DRAWS = 10, 250
+_STORED_VALUES = 10_000_000
 _CHUNK_VALUES = 500_000
 
 

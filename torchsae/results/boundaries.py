@@ -29,7 +29,7 @@ class Boundaries:
 
     Attributes:
         areas: The shape of each area that has one, by its position in the fit.
-        others: Shapes of the same layer that match no area.
+        others: Shapes among them that match no area.
     """
 
     areas: dict[int, Rings]
@@ -48,12 +48,16 @@ def read_boundaries(path: str | os.PathLike[str], areas: Sequence[str]) -> Bound
     try:
         layers = list(_layers(content))
         matches = [
-            (layer, _match(layer, key, areas))
+            (layer, key, _match(layer, key, areas))
             for layer in layers
             for key in dict.fromkeys(key for feature in layer for key in feature.keys)
         ]
-        layer, positions = max(matches, key=lambda m: len(set(m[1]) - {-1}), default=([], []))
-        shapes = [feature.rings() for feature in layer]
+        best = max(matches, key=lambda match: len(set(match[2]) - {-1}), default=([], "", []))
+        layer, key, positions = best
+        # Shapes that match no area are drawn only among their like, such as in the same state.
+        starts = [str(feature.keys.get(key)).split("US")[-1][:2] for feature in layer]
+        drawn = {start for start, position in zip(starts, positions, strict=True) if position >= 0}
+        shapes = [f.rings() if s in drawn else [] for f, s in zip(layer, starts, strict=True)]
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not valid GeoJSON or TopoJSON: {error!r}.") from error
     matched = [rings for rings, position in zip(shapes, positions, strict=True) if position >= 0]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from scipy import special
 
 from torchsae.results import plot_style as style
@@ -29,8 +29,9 @@ def precision_figure(overview: Overview) -> Figure:
         scatter.plot(ends, ends, color=style.MUTED, linewidth=1, linestyle="--")
     for axis in scatter.xaxis, scatter.yaxis:
         axis.set_major_formatter(FuncFormatter(style.tick_text))
-        narrow = np.ptp(np.log10(axis.get_view_interval())) < 1
-        axis.set_minor_formatter(FuncFormatter(style.tick_text) if narrow else NullFormatter())
+        axis.set_minor_locator(NullLocator())
+        if np.ptp(np.log10(axis.get_view_interval())) < 2.3:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     style.set_title(scatter, "Points below the line gained precision")
     top = float(np.clip(overview.sd_ratios.max(), 1.1, 2)) if len(overview.sd_ratios) else 1.1
     _histogram(histogram, overview.sd_ratios.clip(upper=top), 1, np.linspace(0, top, 45))
@@ -98,6 +99,7 @@ def trace_figure(overview: Overview, cells: Sequence[tuple[int, int, int]]) -> F
         rhat, ess = (overview.cube(name)[series, area, period] for name in ("rhat", "ess"))
         where = f"{overview.title(area, series)}, {period_labels(overview.grid)[period]}"
         style.set_title(axes, f"{where}.  R-hat {rhat:.3f}, ESS {ess:,.0f}", size=9.5)
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     panels[-1].set_xlabel("Draw; one colour a chain")
     return figure
 

@@ -44,6 +44,7 @@ def render_report(overview: Overview, path: Path, geometry: str | os.PathLike[st
     page = environment.from_string((assets / "page.html").read_text("utf-8")).render(
         overview=overview,
         fit=fit,
+        source=_source(fit.data.source("estimates")),
         periods=period_labels(grid),
         series=grid.series[: listed_part(overview)[0]] if grid.has_series else [],
         unlisted=_unlisted(overview),
@@ -59,6 +60,12 @@ def render_report(overview: Overview, path: Path, geometry: str | os.PathLike[st
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
+
+
+def _source(source: str) -> str:
+    """The data's file and folder, without the rest of the author's path; empty for a frame."""
+    path = Path(source)
+    return "/".join(path.parts[-2:]) if path.suffix else ""
 
 
 def _figures(overview: Overview) -> dict[str, Figure]:

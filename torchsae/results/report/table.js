@@ -85,8 +85,9 @@ class AreaTable {
 }
 
 function nameColumns() {
+  const name = { title: "Area", text: nameOf };
   const code = { title: "Code", text: (label) => data.codes[label] };
-  return data.names.some(Boolean) ? [{ title: "Area", text: nameOf }, code] : [code];
+  return data.names.some(Boolean) ? [name, code] : [name];
 }
 
 function estimateColumns() {
@@ -96,7 +97,7 @@ function estimateColumns() {
     { title: "Estimate", text: estimateText, value: (label) => cell(estimate, label) },
     { title: `${data.level} interval`, text: intervalText, value: (label) => cell(lower, label) },
     {
-      title: positive ? "Rel. error" : "Std. error",
+      title: positive ? "Rel. SE" : "SE",
       text: (label) => relativeText(uncertainty(label)),
       value: uncertainty,
     },
