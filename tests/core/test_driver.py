@@ -1,0 +1,199 @@
+import errno
+import os
+import signal
+
+import arviz
+import numpy as np
+import pytest
+import torch
+
+from torchsae import InputError, SamplerSettings
+from torchsae.kernels.variates import normal
+from torchsae.results.psis import smoothed_log_weights
+from torchsae.sampling import checkpoint, driver
+from torchsae.sampling.diagnostics import diagnose
+from torchsae.sampling.settings import resolve_device
+
+CPU = torch.device("cpu")
+
+
+class Autoregression:
+    """Standard normal AR(1) chains. ``events`` maps a step to what happens during it."""
+
+    default_warmup = 20
+
+    def __init__(self, memory=0.5, events=None, offsets=0.0):
+        self.memory, self.events, self.offsets = memory, events or {}, offsets
+
+    def start(self, chains, generator):
+        return {"value": 3 * normal((chains, 1, 6, 2), generator)}
+
+    def sweep(self, state, generator, *, step, warmup):
+        self.events.get(step, lambda: None)()
+        noise = (1 - self.memory**2) ** 0.5 * normal(state["value"].shape, generator)
+        return {"value": self.memory * state["value"] + noise}
+
+    def record(self, state):
+        chain = torch.arange(len(state["value"])).view(-1, 1, 1, 1)
+        return {"estimate": state["value"] + self.offsets * chain}
+
+
+def run(sampler, seed=1, identity=None, **settings):
+    return driver.run(
+        sampler, SamplerSettings(**settings), seed=seed, device=CPU, identity=identity
+    )
+
+
+def send(number):
+    return lambda: os.kill(os.getpid(), number)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_diagnostics_match_arviz(rounded):
+    draws = run(Autoregression(0.8, offsets=0.1), draws=501).draws["estimate"][:, :, 0, :, 0]
+    draws = draws.round() if rounded else draws
+    found = diagnose(draws)
+    for position in range(6):
+        chains = draws[..., position]
+        assert found.rhat[position] == pytest.approx(float(arviz.rhat(chains)), rel=1e-9)
+        assert found.ess[position] == pytest.approx(float(arviz.ess(chains)), rel=0.05)
+
+
+def test_batch_means_give_the_known_error():
+    found = run(Autoregression(0.5), draws=2500).diagnostics
+    assert found.mcse.mean() == pytest.approx((3 / 10_000) ** 0.5, rel=0.1)
+
+
+def test_fixed_stuck_and_broken_quantities():
+    draws = np.random.default_rng(0).normal(size=(4, 50, 3))
+    draws[..., 0], draws[..., 1], draws[0, 3, 2] = 7.0, np.arange(4)[:, None], np.nan
+    found = diagnose(draws)
+    assert found.rhat[0] == 1 and found.rhat[1] > 2 and found.rhat[2] == np.inf
+
+
+def test_pareto_smoothing_matches_arviz():
+    ratios = np.random.default_rng(0).standard_t(5, (800, 6)) * np.linspace(0.2, 1.5, 6)
+    weights, shape = smoothed_log_weights(ratios)
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("ArviZ 1.x has no psislw")
+    expected_weights, expected_shape = arviz.psislw(ratios.T.copy())
+    np.testing.assert_allclose(shape, expected_shape, atol=1e-6)
+    np.testing.assert_allclose(weights.T, expected_weights, atol=1e-6)
+
+
+def test_runs_until_converged_and_longer_for_a_slower_chain():
+    quick, slow = run(Autoregression(0.1)), run(Autoregression(0.9))
+    assert not quick.diagnostics.shortfalls() and not slow.diagnostics.shortfalls()
+    assert slow.sweeps > 3 * quick.sweeps
+
+
+def test_stops_at_a_fixed_monte_carlo_width():
+    wide, narrow = run(Autoregression(0.1)), run(Autoregression(0.1), mcse_width=0.03)
+    assert narrow.diagnostics.mcse_width <= 0.03 < wide.diagnostics.mcse_width
+
+
+def test_chains_that_disagree_stop_at_the_cap_and_say_so():
+    found = run(Autoregression(offsets=1.0), max_sweeps=700)
+    assert found.sweeps == 700 and "max_sweeps" in found.warnings[0]
+    assert "R-hat" in found.diagnostics.shortfalls()[0]
+    assert "chains" in run(Autoregression(), chains=2).diagnostics.shortfalls()[0]
+
+
+def test_a_long_run_thins_evenly_in_bounded_memory(monkeypatch):
+    whole = run(Autoregression(offsets=1.0), draws=1000).draws["estimate"]
+    monkeypatch.setattr(driver, "_STORE_BYTES", 1)
+    monkeypatch.setattr(driver, "_LEAST_CAPACITY", 200)
+    thinned = run(Autoregression(offsets=1.0), max_sweeps=1000).draws["estimate"]
+    np.testing.assert_array_equal(thinned, whole[:, 7::8])
+
+
+def test_ctrl_c_keeps_the_draws_so_far():
+    found = run(Autoregression(events={59: send(signal.SIGINT)}))
+    assert found.interrupted and "Interrupted" in found.warnings[0]
+    np.testing.assert_array_equal(
+        found.draws["estimate"], run(Autoregression(), draws=40).draws["estimate"]
+    )
+    with pytest.raises(KeyboardInterrupt):
+        run(Autoregression(events={3: send(signal.SIGINT)}))
+
+
+@pytest.mark.parametrize("step", [5, 100, 319, 450])
+def test_sigterm_saves_and_the_run_resumes_exactly(step, tmp_path):
+    path = tmp_path / "checkpoint.npz"
+    with pytest.raises(SystemExit):
+        run(Autoregression(0.9, {step: send(signal.SIGTERM)}), checkpoint=path)
+    resumed = run(Autoregression(0.9, {0: pytest.fail}), seed=None, checkpoint=path)
+    np.testing.assert_array_equal(
+        resumed.draws["estimate"], run(Autoregression(0.9)).draws["estimate"]
+    )
+
+
+def test_sigusr2_saves_before_the_launchers_handler_runs(tmp_path):
+    path, seen = tmp_path / "checkpoint.npz", []
+
+    def handler(*_):
+        seen.append(checkpoint.Checkpoint.load(path).position["step"])
+
+    previous = signal.signal(signal.SIGUSR2, handler)
+    try:
+        run(Autoregression(events={30: send(signal.SIGUSR2)}), checkpoint=path, draws=50)
+    finally:
+        signal.signal(signal.SIGUSR2, previous)
+    assert seen == [31]
+
+
+def test_changed_data_and_settings_are_refused_by_name(tmp_path):
+    same = {"checkpoint": tmp_path / "c.npz", "checkpoint_seconds": 1e-9, "draws": 5}
+    same["identity"] = {"data": {"estimates": "a"}, "model": {"link": "log"}}
+    run(Autoregression(), **same)
+    changes = {
+        "sampler.draws was 5 and is now 6": {"draws": 6},
+        "seed was 1 and is now 2": {"seed": 2},
+        "the estimates table has changed": {
+            "identity": same["identity"] | {"data": {"estimates": "b"}}
+        },
+        "model.link was log": {"identity": same["identity"] | {"model": {"link": "identity"}}},
+    }
+    for message, change in changes.items():
+        with pytest.raises(InputError, match=message):
+            run(Autoregression(), **same | change)
+
+
+def test_a_full_disk_loses_no_earlier_checkpoint(tmp_path, monkeypatch):
+    def fail_midway(file, **_):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "checkpoint.npz"
+    sampler = Autoregression(events={25: lambda: monkeypatch.setattr(np, "savez", fail_midway)})
+    found = run(sampler, checkpoint=path, checkpoint_seconds=1e-9, draws=10)
+    assert "No space left" in found.warnings[0] and found.sweeps == 10
+    assert checkpoint.Checkpoint.load(path).position["step"] == 25
+    assert [file.name for file in tmp_path.iterdir()] == [path.name]
+
+
+def test_damaged_pickled_and_newer_checkpoints_are_refused(tmp_path, monkeypatch):
+    path = tmp_path / "checkpoint.npz"
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "FORMAT_VERSION", 99)
+        run(Autoregression(), checkpoint=path, checkpoint_seconds=1e-9, draws=4)
+    with pytest.raises(InputError, match="Upgrade"):
+        run(Autoregression(), checkpoint=path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(InputError, match="damaged"):
+        run(Autoregression(), checkpoint=path)
+    np.savez(path, header=np.array([{"an": "object"}], dtype=object))
+    with pytest.raises(InputError, match="damaged"):
+        run(Autoregression(), checkpoint=path)
+
+
+@pytest.mark.parametrize("bad", [{"chains": 0}, {"draws": 2.5}, {"warmup": "a"}, {"mcse_width": 0}])
+def test_bad_settings_are_named(bad):
+    with pytest.raises(InputError, match=f"sampler.{next(iter(bad))}"):
+        SamplerSettings(**bad)
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:x", "cuda:99"])
+def test_devices_that_do_not_exist_are_named(name):
+    with pytest.raises(InputError, match=name):
+        resolve_device(name)

@@ -1,0 +1,133 @@
+"""The kernels against a dense closed form, and the labels against Neal's algorithm 8."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from torchsae.kernels import dirichlet_process
+
+CHAINS = 4000
+
+
+def dense_posterior(sampler, state):
+    """The mean and covariance of all area-year values, given chain 0's parameters."""
+    problem = sampler.problem
+    prior, (_, areas, years) = problem.prior, problem.grid.shape
+    local = sampler.mixture.covariance(state)[:, :, 0, 0].numpy() + prior.level_variance[0]
+    covariance = np.einsum("tua,ab->atbu", local, np.eye(areas))
+    if sampler.shared:
+        precisions = sampler.shared.precisions(state)
+        steps = sampler.shared.effects.basis.numpy() * prior.loading[0][:, None, None]
+        design = np.concatenate([steps, prior.design[0]], axis=-1)
+        loads = problem.rows.membership.toarray() * prior.loading[0]
+        variances = 1 / precisions.coefficients[0, 0].numpy()
+        covariance += np.einsum("atq,q,buq->atbu", design, variances, design)
+        groups = precisions.groups[0, 0].inverse().numpy()
+        covariance += np.einsum("ga,gtu,gb->atbu", loads, groups, loads)
+    covariance, mean = covariance.reshape(areas * years, -1), np.repeat(prior.mean[0], years)
+    operator, errors = problem.rows.operator().toarray(), problem.errors
+    noise = (operator * errors.cell_variance.ravel()) @ operator.T + np.diag(errors.row_variance)
+    gain = np.linalg.solve(operator @ covariance @ operator.T + noise, operator @ covariance).T
+    return mean + gain @ (errors.value - operator @ mean), covariance - gain @ operator @ covariance
+
+
+def misfit(sampler, monkeypatch, sweeps):
+    """The largest error of the chains' whitened means and covariances, in standard errors."""
+    generator = torch.Generator().manual_seed(2)
+    state = sampler.start(CHAINS, generator)
+    for name in "clusters", "labels", "family_precision":
+        if name in state:
+            state[name] = state[name][:1].expand_as(state[name]).clone()
+    if sampler.shared:
+        state["group_prior"] = state["group_prior"][:, :1].expand(-1, CHAINS, -1).clone()
+        monkeypatch.setattr(sampler.shared, "update", lambda state, *_: state)
+    monkeypatch.setattr(sampler.mixture, "update", lambda state, *_: state)
+    monkeypatch.setattr(sampler, "draw_local_coefficients", lambda state, _: state)
+    for step in range(sweeps):
+        state = sampler.sweep(state, generator, step=step, warmup=0)
+
+    mean, covariance = dense_posterior(sampler, state)
+    draws = state["latent"][:, :, 0].permute(1, 2, 0).flatten(1).numpy()
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
+    identity = np.eye(len(mean))
+    spread = (white @ white.T / CHAINS - identity) / np.sqrt(1 + identity)
+    return max(np.abs(white.mean(axis=1)).max(), np.abs(spread).max()) * CHAINS**0.5
+
+
+@pytest.mark.parametrize("prior", ["shared", "paper"])
+@pytest.mark.parametrize("errors", ["overlapping", "independent"])
+def test_one_block_draw_is_the_dense_posterior(prior, errors, nested, make_sampler, monkeypatch):
+    sampler = make_sampler(nested(), prior=prior, errors=errors, max_clusters=3)
+    assert misfit(sampler, monkeypatch, sweeps=1) < 4
+
+
+@pytest.mark.parametrize(("prior", "errors"), [("shared", "overlapping"), ("paper", "independent")])
+def test_the_elliptical_kernel_reaches_it(prior, errors, nested, make_sampler, monkeypatch):
+    data = nested(error=0.1, group_error=0.15) if prior == "paper" else nested()
+    sampler = make_sampler(data, prior=prior, errors=errors, kernel="elliptical", max_clusters=3)
+    assert misfit(sampler, monkeypatch, sweeps=60) < 4
+
+
+def test_the_naive_all_at_once_update_does_not(nested, make_sampler, naive_split, monkeypatch):
+    data = nested(error=0.1, group_error=0.15)
+    sampler = make_sampler(data, prior="paper", kernel="elliptical", max_clusters=3)
+    sampler.split = naive_split(sampler)
+    assert misfit(sampler, monkeypatch, sweeps=60) > 10
+
+
+VALUES = np.array([-2.5, -2.1, -0.2, 0.3, 0.4, 2.6, 3.4])
+NOISE, BASE = 0.6, 2.0
+
+
+def algorithm_8(sweeps, random):
+    """Neal (2000), one item at a time with two auxiliary clusters, for a mixture of normals."""
+    labels, means, concentration, kept = np.zeros(len(VALUES), int), {0: 0.0}, 1.0, []
+    for sweep in range(sweeps):
+        for item, value in enumerate(VALUES):
+            names, counts = np.unique(np.delete(labels, item), return_counts=True)
+            spare = random.normal(0, BASE, 2)
+            if labels[item] not in names:
+                spare[0] = means[labels[item]]
+            centres = np.append([means[name] for name in names], spare)
+            odds = np.append(counts, [concentration / 2] * 2) * np.exp(
+                -(((value - centres) / NOISE) ** 2) / 2
+            )
+            chosen = np.searchsorted(odds.cumsum(), random.random() * odds.sum())
+            labels[item] = names[chosen] if chosen < len(names) else 10 * sweep + item + 1
+            means[labels[item]] = centres[chosen]
+        names = np.unique(labels)
+        for name in names:
+            precision = BASE**-2 + np.sum(labels == name) / NOISE**2
+            mean = VALUES[labels == name].sum() / NOISE**2 / precision
+            means[name] = random.normal(mean, precision**-0.5)
+        grid = np.linspace(0.01, 12, 400)
+        density = grid ** len(names) * np.exp(-grid) / np.prod(grid + np.arange(7)[:, None], axis=0)
+        concentration = grid[np.searchsorted(density.cumsum(), random.random() * density.sum())]
+        kept.append([len(names), concentration, *(labels[1:] == labels[:-1])])
+    return np.array(kept)
+
+
+@pytest.mark.parametrize("enumerated", [2, 20])
+def test_blocked_labels_agree_with_algorithm_8(enumerated, generator):
+    values, chains, slots = torch.tensor(VALUES), 2000, 20
+    labels = torch.zeros(chains, len(values), dtype=torch.int64)
+    concentration = torch.ones(chains, dtype=torch.float64)
+    for _ in range(120):
+        sizes = dirichlet_process.cluster_sizes(labels, slots)
+        precision = BASE**-2 + sizes / NOISE**2
+        sums = torch.zeros_like(sizes).scatter_add_(1, labels, values.expand(chains, -1))
+        means = torch.normal(sums / NOISE**2 / precision, precision**-0.5, generator=generator)
+        concentration = dirichlet_process.draw_concentration(concentration, sizes, generator)
+        labels = dirichlet_process.draw_labels(
+            labels,
+            dirichlet_process.draw_log_weights(sizes, concentration, generator),
+            lambda chosen, means=means: -(((values - means.gather(1, chosen)) / NOISE) ** 2) / 2,
+            enumerated=enumerated,
+            generator=generator,
+        )
+    clusters = (dirichlet_process.cluster_sizes(labels, slots) > 0).sum(-1)
+    ours = np.column_stack([clusters, concentration, labels[:, 1:] == labels[:, :-1]])
+    batches = algorithm_8(4000, np.random.default_rng(1)).reshape(40, 100, -1).mean(axis=1)
+    error = np.hypot(stats.sem(ours), stats.sem(batches))
+    assert np.abs((ours.mean(axis=0) - batches.mean(axis=0)) / error).max() < 3.5
