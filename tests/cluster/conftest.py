@@ -28,6 +28,8 @@ def small_data(tmp_path):
 def command(tmp_path, monkeypatch, capsys):
     """Run the command in this process, in the test's folder. Gives its status and its output."""
     monkeypatch.chdir(tmp_path)
+    # Drawing the report takes longer than these fits, and has tests of its own.
+    monkeypatch.setattr("torchsae.results.report.render_report", lambda *_: None)
     # Hydra configures logging for the whole process.
     for logger in (logging.getLogger(), logging.getLogger("torchsae")):
         monkeypatch.setattr(logger, "handlers", list(logger.handlers))
