@@ -76,11 +76,14 @@ def run(job: Job, *, draws: int, thin: int, patience_seconds: float) -> dict[str
         load(out / name).posterior.draws()["estimate"]
         for name in ("sweep/seed-1", "unbroken", "merged")
     )
-    log = "".join(path.read_text() for path in (out / "sweep").glob(".submitit/*_0/*_log.*"))
+    output, errors = (
+        next((out / "sweep").glob(f".submitit/*_0/*_log.{stream}")).read_text()
+        for stream in ("out", "err")
+    )
     return {
         "slurm": version.strip(),
-        "resumed_from_checkpoint": log.count("Resuming from"),
-        "requeued_after_time_limit": log.count("this job is timed-out"),
+        "resumed_from_checkpoint": errors.count("Resuming from"),
+        "requeued_after_time_limit": output.count("this job is timed-out"),
         "same_draws_as_unbroken_run": bool(np.array_equal(disturbed, unbroken)),
         "threads": json.loads((out / "sweep/seed-1/summary.json").read_text())["threads"],
         "merged_chains": merged.sizes["chain"],
