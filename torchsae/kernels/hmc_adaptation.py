@@ -32,9 +32,9 @@ def initial_tuning(position: Tensor) -> Tuning:
         "centre": position.mean(0),
         "window_sums": position.new_zeros(4, series, dim),
         "widest": position.new_ones(()),
-        "log_length": position.new_zeros(()),
-        "mean_log_length": position.new_zeros(()),
-        "length_slope_square": position.new_zeros(()),
+        "log_stretch": position.new_zeros(()),
+        "mean_log_stretch": position.new_zeros(()),
+        "stretch_slope_square": position.new_zeros(()),
     }
 
 
@@ -49,8 +49,8 @@ def plan_trajectory(
     step_size = tuning["log_step_size"].exp()
     jitter = step_size.new_empty(chains, len(step_size)).uniform_(0.6, 1.0, generator=generator)
     share = 0.25 + 0.75 * _van_der_corput(step + 1)
-    steps = math.ceil(share * float(tuning["log_length"].exp() / _pace(tuning)))
-    limit = _MAX_STEPS_AT_FIRST if step < _WINDOW_ENDS[2] * warmup else MAX_STEPS
+    steps = math.ceil(share * float(_length(tuning) / _pace(tuning)))
+    limit = _MAX_STEPS_AT_FIRST if step < _WINDOW_ENDS[3] * warmup else MAX_STEPS
     return (step_size * jitter)[..., None], min(max(steps, 1), limit)
 
 
@@ -60,20 +60,26 @@ def adapt(
     moved: Point,
     info: HmcInfo,
     *,
+    duration: Tensor,
     step: int,
     warmup: int,
     target: float,
 ) -> Tuning:
-    """The tuning after warm-up sweep `step`, which took the chains from `start` to `moved`."""
+    """The tuning after warm-up sweep `step`, which took the chains from `start` to `moved`.
+
+    Args:
+        duration: (chains, series), the step size times the number of steps.
+        target: the acceptance rate to aim for.
+    """
     ends = sorted({0, *(max(round(share * warmup), 5) for share in _WINDOW_ENDS)})
     age = step + 1 - max(end for end in ends if end <= step)
     tuning = tuning | update_step_size(tuning, info.acceptance, age, target)
-    if step >= _WINDOW_ENDS[1] * warmup:
-        tuning |= update_length(tuning, start.position, info)
+    if step >= _WINDOW_ENDS[3] * warmup:
+        tuning |= update_length(tuning, start.position, info, duration)
     tuning |= update_scale(tuning, moved, age, closing=step + 1 in ends and step + 1 < warmup)
     averaged = step + 1 - int(_AVERAGE_FROM * warmup)
     if averaged > 0:
-        for name in ("log_step_size", "log_length"):
+        for name in ("log_step_size", "log_stretch"):
             mean = tuning[f"mean_{name}"] = tuning[f"mean_{name}"].lerp(tuning[name], 1 / averaged)
             if step + 1 == warmup:
                 tuning[name] = mean
@@ -112,26 +118,30 @@ def update_scale(tuning: Tuning, point: Point, age: int, *, closing: bool) -> Tu
     }
 
 
-def update_length(tuning: Tuning, start: Tensor, info: HmcInfo) -> Tuning:
+def update_length(tuning: Tuning, start: Tensor, info: HmcInfo, duration: Tensor) -> Tuning:
     """Climb the ChEES criterion (Hoffman, Radul and Sountsov 2021), averaged over the series.
 
-    The criterion is the expected squared change in a chain's squared distance from the centre.
-    It overlooks one slow coordinate among many quick ones, so the length is also kept long enough
-    to cross the widest coordinate.
+    The criterion is the expected squared change in a chain's squared distance from the centre,
+    here divided by the root of the duration so that a longer trajectory has to earn its cost. It
+    overlooks one slow coordinate among many quick ones, so it may only lengthen the trajectory.
     """
     before = (start - tuning["centre"]) / tuning["scale"]
     after = (info.proposal - tuning["centre"]) / tuning["scale"]
     change = (after.square() - before.square()).sum(-1)
-    slopes = (info.acceptance * change * (after * info.momentum).sum(-1)).nan_to_num(0.0, 0.0, 0.0)
-    slope = slopes.mean()
-    square = tuning["length_slope_square"]
+    slopes = change * (4 * duration * (after * info.momentum).sum(-1) - 0.5 * change)
+    slope = (info.acceptance * slopes * duration.rsqrt()).nan_to_num(0.0, 0.0, 0.0).mean()
+    square = tuning["stretch_slope_square"]
     square = torch.where(square > 0, square.lerp(slope.square(), 0.05), slope.square())
-    log_length = tuning["log_length"] + 0.05 * slope / (square.sqrt() + 1e-12)
-    shortest, longest = torch.log(2.5 * tuning["widest"]), torch.log(MAX_STEPS * _pace(tuning))
+    log_stretch = tuning["log_stretch"] + 0.05 * slope / (square.sqrt() + 1e-12)
     return {
-        "log_length": log_length.clamp(shortest, longest),
-        "length_slope_square": square,
+        "log_stretch": log_stretch.clamp(0.0, math.log(MAX_STEPS)),
+        "stretch_slope_square": square,
     }
+
+
+def _length(tuning: Tuning) -> Tensor:
+    """The longest trajectory: enough to cross the widest coordinate, times what ChEES adds."""
+    return 2.5 * tuning["widest"] * tuning["log_stretch"].exp()
 
 
 def _pace(tuning: Tuning) -> Tensor:

@@ -33,6 +33,15 @@ _NEUTRAL = {
     aten.div.Scalar: 1,
     aten.pow.Tensor_Scalar: 1,
 }
+# The thresholds make the compiler store an intermediate result rather than compute it again.
+_COMPILE_OPTIONS = {
+    "realize_opcount_threshold": 8,
+    "realize_reads_threshold": 1,
+    "realize_acc_reads_threshold": 2,
+    "compile_threads": 1,
+    "cpp_cache_precompile_headers": False,
+    "cpp.vec_isa_ok": True,
+}
 
 
 def record(function: Replay, example: Tensor) -> fx.GraphModule:
@@ -84,7 +93,8 @@ def compiled(module: fx.GraphModule, example: Tensor) -> Replay | None:
     try:
         with torch.no_grad(), warnings.catch_warnings(), torch.device(example.device):
             warnings.simplefilter("ignore")
-            function: Any = _inductor.compile(module, [example], {"compile_threads": 1})
+            known = {k: v for k, v in _COMPILE_OPTIONS.items() if k in _inductor.list_options()}
+            function: Any = _inductor.compile(module, [example], known)
             function(example)
     except Exception as error:  # a missing compiler surfaces as many different errors
         reason = str(error).strip().partition("\n")[0]
@@ -171,8 +181,7 @@ def _unchanged_input(node: fx.Node, known: dict[fx.Node, Any]) -> fx.Node | None
 
 
 _METHODS = frozenset(
-    "add sub mul div neg exp expm1 log log1p sqrt rsqrt reciprocal pow sum reshape expand "
-    "unsqueeze squeeze permute transpose select sigmoid mm bmm".split()
+    ["add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "reciprocal", "pow", "sum", "reshape", "expand", "unsqueeze", "squeeze", "permute", "transpose", "select", "sigmoid", "mm", "bmm"]
 )
 
 

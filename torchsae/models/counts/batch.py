@@ -20,7 +20,7 @@ SCALARS = (
     *("area_sd", "area_cv", "small_area_cv", "area_period_sd", "area_step_sd"),
     *("coefficient_sd", "coefficient_step_sd", "reporting_rate", "concentration"),
     *("bias_respondents", "error_spread", "unit_squared_cv", "tilt", "error_step_sd"),
-    "vbias_above_one",
+    *("error_period_spread", "vbias_above_one"),
 )
 # ... then those with one for each level of nesting.
 BY_LEVEL = ("root_concentration", "error_slope", "error_sd_spread")

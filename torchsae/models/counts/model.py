@@ -24,8 +24,9 @@ from torchsae.results.assemble import sample_fit
 from torchsae.results.fit import Fit
 from torchsae.sampling.settings import SamplerSettings, check_choice, check_level, resolve_device
 
-# From this many rows, over all chains, series and periods, compiling repays its half minute.
-_ROWS_WORTH_COMPILING = 8_000
+# From this many rows, over all chains, series and periods, compiling repays the wait, unless the
+# run is to have fewer than this many sweeps after warm-up.
+_ROWS_WORTH_COMPILING, _SWEEPS_WORTH_COMPILING = 1_500, 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +81,9 @@ class CountModel:
         started, level = time.monotonic(), check_level(level)
         place, settings = resolve_device(device), sampler or SamplerSettings()
         inputs = self._inputs(data)
-        large = settings.chains * inputs.count.size >= _ROWS_WORTH_COMPILING
+        sweeps = settings.draws * settings.thin if settings.draws else settings.max_sweeps
+        rows = settings.chains * inputs.count.size
+        large = rows >= _ROWS_WORTH_COMPILING and sweeps >= _SWEEPS_WORTH_COMPILING
         density = PyroDensity(
             *self._to_pyro(inputs, place),
             chains=settings.chains,

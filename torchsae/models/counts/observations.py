@@ -25,7 +25,7 @@ class Observations:
         exposure: (period, area).
         predictors: (predictor, period, area).
         membership: (group, area).
-        stray_zeros: whether the model lets a small sample report 0 for a large count.
+        pooled: whether the prior is ours, which treats zeros and very small variances its own way.
     """
 
     estimate: Tensor
@@ -34,7 +34,7 @@ class Observations:
     exposure: Tensor
     predictors: Tensor
     membership: Tensor
-    stray_zeros: bool
+    pooled: bool
 
     @property
     def periods(self) -> int:
@@ -78,6 +78,17 @@ class Observations:
         return torch.where(weight.sum() > 0, total / weight.sum().clamp(min=1.0), 1.0)
 
     @cached_property
+    def trusted(self) -> Tensor:
+        """Rows too precise to be from the same design as the rest, whose variance is not pooled."""
+        apart = 20 * self.excess * self.respondents < self.typical_excess
+        return self.exact | (self.has_squared_cv & apart & (self.respondents >= 30) & self.pooled)
+
+    @cached_property
+    def variance_is_data(self) -> Tensor:
+        """Rows whose estimated variance enters the likelihood of the joint models."""
+        return self.has_squared_cv & ~self.trusted
+
+    @cached_property
     def rough_log_variance(self) -> Tensor:
         """The variance of the lognormal error, from the row's own variance where it has many."""
         own = self.has_squared_cv * self.respondents / (self.respondents + 20)
@@ -109,7 +120,7 @@ class Observations:
         count, log_variance = self.count[:, :areas], log_variance[:, :areas]
         # A zero is taken at its word only where few were expected, or the model must take it so.
         expected = self.exposure * self.overall_log_rate.exp()
-        heeded = self.observed[:, :areas] & ((count > 0) | (expected < 10) | (not self.stray_zeros))
+        heeded = self.observed[:, :areas] & ((count > 0) | (expected < 10) | (not self.pooled))
         guess = ((count + 0.5).log() - self.log_exposure) * heeded + 0.5 * log_variance
         return Evidence(guess, heeded / (log_variance + 1 / (count + 0.5)))
 

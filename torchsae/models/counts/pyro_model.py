@@ -1,6 +1,7 @@
 """The count models of Savitsky, Gershunskaya and Crankshaw, and our default, in Pyro."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -56,36 +57,29 @@ class CountPyroModel:
     def _joint_variances(self, seen: Observations) -> None:
         """Section 2.2: the estimated squared CV is gamma, centred on that of the count."""
         prior = paper_dispersion if self.paper else pooled_dispersion
-        error = prior(seen, self.levels, self.walk)
-        inexact = (~seen.exact).double()
-        log_variance = error.log_variance * inexact
-        total, log_total = self._totals(seen, log_variance)
-        zero = self._observe_counts(seen, log_total, log_variance)
-        squared_cv = _squared_cv(total, error.excess * inexact, zero)
-
+        error = prior(seen, self.levels, self.walk, partial(self._log_totals, seen))
+        zero = self._observe_counts(seen, error.log_total, error.log_variance)
+        squared_cv = _squared_cv(error.log_total.exp(), error.excess, zero)
         understatement = error.understatement
-        if not self.paper:
-            tilt = pyro.sample("tilt", dist.Normal(0.0, 0.5))
-            log_error = ((seen.count + 0.5).log() - log_total) * seen.has_squared_cv
-            understatement = understatement * torch.exp(-tilt * log_error)
         if self.vbias:
             above_one = half_normal("vbias_above_one", scale=10.0)
             understatement = understatement * (1 + above_one * (1 - self.levels[0]))
         gamma = dist.Gamma(error.shape, error.shape * understatement / squared_cv)
-        pyro.sample("squared_cv", gamma.mask(seen.has_squared_cv).to_event(), obs=seen.squared_cv)
+        pyro.sample("squared_cv", gamma.mask(seen.variance_is_data).to_event(), obs=seen.squared_cv)
 
     def _known_variances(self, seen: Observations) -> None:
         """Section 2.1: the error is whatever gives the count its published variance."""
         stand_in = seen.typical_excess / seen.respondents
         rough = (seen.excess * ~seen.exact).where(seen.has_variance, stand_in)
-        total, log_total = self._totals(seen, rough.log1p())
+        log_total = self._log_totals(seen, rough.log1p())
+        total = log_total.exp()
         published = (seen.variance.nan_to_num() - total).clamp(min=0.0) / total.square()
         excess = published.where(seen.has_variance, stand_in)
         zero = self._observe_counts(seen, log_total, excess.log1p())
         _squared_cv(total, excess, zero)
 
-    def _totals(self, seen: Observations, log_variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Sample every row's total, (period, row), and return it with its log."""
+    def _log_totals(self, seen: Observations, log_variance: Tensor) -> Tensor:
+        """Sample the log of every row's total, (period, row). `log_variance` only guides this."""
         regression = paper_regression if self.paper else pooled_regression
         predictor = regression(seen, self.walk, intercept=self.intercept) * seen.populated
         log_expected = seen.log_exposure + predictor
@@ -99,9 +93,8 @@ class CountPyroModel:
         areas = log_areas.exp()
         pyro.deterministic("total", areas * seen.populated)
         if not len(self.membership):
-            return areas, log_areas
-        groups = areas @ self.membership.T
-        return torch.cat([areas, groups], 1), torch.cat([log_areas, groups.log()], 1)
+            return log_areas
+        return torch.cat([log_areas, torch.log(areas @ self.membership.T)], 1)
 
     def _observe_counts(
         self, seen: Observations, log_total: Tensor, log_variance: Tensor

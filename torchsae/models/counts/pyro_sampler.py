@@ -55,8 +55,9 @@ class HmcSampler:
         moved, info = hmc(start, self.density, stride=stride, steps=steps, generator=generator)
         if step >= warmup:
             return state | moved._asdict() | {"divergences": state["divergences"] + info.diverged}
+        duration, target = steps * step_size[..., 0], self.target_acceptance
         tuned = adapt(
-            state, start, moved, info, step=step, warmup=warmup, target=self.target_acceptance
+            state, start, moved, info, duration=duration, step=step, warmup=warmup, target=target
         )
         return tuned | moved._asdict()
 

@@ -146,7 +146,7 @@ class Rows:
         seen = Observations(
             **fit_tensors(self.inputs, linked=self.linked, device=_CPU),
             membership=torch.tensor(self.inputs.membership, device=_CPU),
-            stray_zeros=True,
+            pooled=True,
         )
         by_period = torch.tensor(mean, device=_CPU).mT
         log_total = by_period.reshape(*mean.shape[:2], *seen.estimate.shape).log()

@@ -1,0 +1,9 @@
+# @package _global_
+data:
+  path: ${oc.env:TORCHSAE_DATA,../shared/data}/schools
+
+experiment:
+  _target_: torchsae.experiments.counts_schools.run
+  models:
+    counts: { prior: pooled }
+    counts_paper: { prior: paper }
