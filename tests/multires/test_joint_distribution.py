@@ -55,14 +55,17 @@ def forward(sampler, random):
         size = prior.features.shape[-1]
         roots = wishart_roots(random, size + 1, size, SLOTS)
         rows, columns = np.tril_indices(size)
-        entries = roots[..., rows, columns]
-        entries[..., rows == columns] = np.log(entries[..., rows == columns])
+        scales = roots[..., columns, columns]
+        entries = np.where(rows == columns, np.log(scales), roots[..., rows, columns] / scales)
         clusters = np.concatenate([np.log(random.gamma(1, size=(CHAINS, SLOTS, 3))), entries], -1)
         coefficients = gaussian(random, kernel(clusters, 1e-8), size) @ np.linalg.inv(roots[own])
         latent = (coefficients * prior.features[0]).sum(-1)
     else:
         clusters = random.normal(SizedProcess._MEAN, SizedProcess._SD, (CHAINS, SLOTS, 4))
-        amplitude = np.exp(-clusters[own][..., 3] * prior.log_size[0])[..., None]
+        state["volatility"] = random.normal(size=(CHAINS, areas))
+        amplitude = np.exp(state["volatility"] / 2 - clusters[own][..., 3] * prior.log_size[0])[
+            ..., None
+        ]
         relative = amplitude * gaussian(random, kernel(clusters, 1e-4))[..., 0]
         members = problem.rows.membership.toarray()
         group_prior = random.normal(_GROUP_MEAN, _GROUP_SD, (CHAINS, 3))
@@ -100,29 +103,27 @@ def forward(sampler, random):
     state |= {"latent": batch_last(latent), "pseudo": batch_last(measured)}
     if problem.options.errors == "independent":
         state["pseudo"] = sampler.split.draw(batch_last(values), torch.Generator().manual_seed(1))
+    state["log_step"] = torch.full((CHAINS, 1, 1), -1.0, dtype=torch.float64)
     # The anchor may depend on the rows but not on the true values; any will do.
-    state["anchor"] = torch.zeros_like(state["latent"])
+    state["anchor"] = torch.zeros_like(state["latent"][:, :1])
     return state
 
 
 def forward_predictors(sampler, own, lags, random):
-    size, weight = 2, 0.0 if sampler.problem.options.paper else 4.0
+    size = 2
     roots = wishart_roots(random, size + 1, size, SLOTS)
-    noise_root = wishart_roots(random, size + 1 + weight, size, 1) / np.sqrt(1 + weight)
     precision = random.gamma(1, size=(CHAINS, SLOTS))
     correlation = random.uniform(-1, 1, (CHAINS, SLOTS))
     structure = np.diag((lags == 1).sum(0)) - correlation[..., None, None] * (lags == 1)
     covariance = np.linalg.inv(precision[..., None, None] * structure)
     trends = gaussian(random, covariance[own], size) @ np.linalg.inv(roots[own])
-    values = trends + random.normal(size=trends.shape) @ np.linalg.inv(noise_root)
-    values = torch.tensor(values.transpose(3, 2, 0, 1)[:, :, :, None].copy())
-    sampler.mixture.predictors = predictor_clusters.PredictorClusters(values, weight)
-    return {
-        "trend_root": roots,
-        "noise_root": noise_root,
-        "trend_precision": precision,
-        "trend_correlation": correlation,
-    }
+    state = {"trend_root": roots, "trend_precision": precision, "trend_correlation": correlation}
+    if sampler.problem.options.paper:
+        state["noise_root"] = wishart_roots(random, size + 1, size, 1)
+        trends += random.normal(size=trends.shape) @ np.linalg.inv(state["noise_root"])
+    values = torch.tensor(trends.transpose(3, 2, 0, 1)[:, :, :, None].copy())
+    sampler.mixture.predictors = type(sampler.mixture.predictors)(values)
+    return state
 
 
 def statistics(sampler, state):
@@ -143,7 +144,10 @@ def statistics(sampler, state):
             for position, part in enumerate(state[name][own].reshape(*labels.shape, -1).unbind(-1)):
                 found[f"{name} {position}"] = part.asinh().mean(-1)
                 found[f"{name} {position} spread"] = (part - part.median()).abs().log1p().mean(-1)
-    others = {name: state.get(name) for name in ("coefficients", "family_precision", "noise_root")}
+    others = {
+        name: state.get(name)
+        for name in ("coefficients", "family_precision", "noise_root", "volatility")
+    }
     if sampler.shared:
         others["group_prior"] = state["group_prior"].movedim(0, -1)
         others["group_steps"] = state["group_effects"].diff(dim=0).square().mean(0)

@@ -36,11 +36,14 @@ def langevin(
     """
     step = step[..., None, None]
     spread = (step * (2 - step)).sqrt()
+    reach = spread * (position.shape[-1] ** 0.5 + 2)
 
     def local(point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         here = geometry(point)
         root, failed = torch.linalg.cholesky_ex(here.metric)
         drift = step * torch.linalg.solve_triangular(root, here.gradient[..., None], upper=False)
+        # Far from the mode a full step could never be reversed, and so would never be accepted.
+        drift = drift * (reach / drift.norm(dim=-2, keepdim=True)).clamp_max(1)
         weight = here.log_density + root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return root, drift, weight.masked_fill(failed > 0, torch.nan)
 

@@ -25,6 +25,9 @@ class Posterior(Protocol):
     def sums(self, membership: sparse.csr_array, level: float) -> Columns:
         """Each (series, group, period), for a (group, area) matrix."""
 
+    def shares(self, membership: sparse.csr_array, level: float) -> Columns:
+        """Each (series, member, period), with members in the order of ``membership.nonzero()``."""
+
     def change(self, first: int, second: int, level: float) -> Columns:
         """From one period to another, by position. Each (series, area)."""
 

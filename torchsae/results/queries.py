@@ -9,13 +9,12 @@ import pandas as pd
 from torchsae.data import tables
 from torchsae.data.errors import InputError
 from torchsae.data.folder import read_table
-from torchsae.results.sampled import sum_members, summarise
+from torchsae.results.sampled import summarise
 
 if TYPE_CHECKING:
     from torchsae.results.fit import Fit
 
 Table = pd.DataFrame | str | os.PathLike[str]
-_INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 
 def _opened(table: Table, name: str) -> tuple[pd.DataFrame, str]:
@@ -84,19 +83,14 @@ def changes(fit: "Fit", pairs: list[tuple[int, int]], level: float) -> pd.DataFr
 
 
 def shares(fit: "Fit", members: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Each member's share of its group, draw by draw."""
+    """Each member's share of its group."""
     if members.empty:
         raise InputError("Shares need groups: give a membership table.")
     grid = fit.grid
     groups, matrix = grid.membership_matrix(members)
     group, area = matrix.nonzero()
-    draws = fit.posterior.draws()["estimate"].to_numpy()
-    results = np.empty((4, len(grid.series), len(area), len(grid.periods)))
-    for series, period in np.ndindex(len(grid.series), len(grid.periods)):
-        values = draws[:, :, series, :, period]
-        ratio = values[..., area] / sum_members(values, matrix)[..., group]
-        results[:, series, :, period] = list(summarise(ratio, level).values())
-    columns = dict(zip(["share", *_INTERVAL[1:]], results, strict=True))
+    found = fit.posterior.shares(matrix, level)
+    columns = {"share" if name == "estimate" else name: values for name, values in found.items()}
     table = grid.frame(columns, np.array(grid.areas)[area].tolist())
     labels = np.tile(np.repeat(np.array(groups)[group], len(grid.periods)), len(grid.series))
     table.insert(int(grid.has_series), "group", labels)

@@ -70,6 +70,15 @@ class SampledPosterior:
 
         return by_slice(self._values, columns)
 
+    def shares(self, membership: sparse.csr_array, level: float) -> Columns:
+        group, area = membership.nonzero()
+        return by_slice(
+            self._values,
+            lambda draws: summarise(
+                draws[..., area] / sum_members(draws, membership)[..., group], level
+            ),
+        )
+
     def change(self, first: int, second: int, level: float) -> Columns:
         return summarise(self._values[..., second] - self._values[..., first], level)
 

@@ -39,7 +39,7 @@ class BlockSampler(MultiresSampler):
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
         residual = state["pseudo"] - self.prior_mean(state, self.system)
         evidence = GaussianEvidence(residual, self._evidence_base)
-        state = self.mixture.update(state, evidence, generator)
+        state = self.mixture.update(state, evidence, step < warmup, generator)
         covariance = self.mixture.covariance(state)
         if self.shared:
             state = self.shared.update(state, evidence.by_shift(covariance), generator)

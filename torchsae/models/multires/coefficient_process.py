@@ -29,15 +29,14 @@ def _times(first: Upper, second: Upper) -> Upper:
 class CoefficientProcess:
     """The paper's: features times matrix normal coefficients, which are integrated out.
 
-    After the kernel's three, the parameters are the lower triangle of the Cholesky factor of
-    the coefficients' precision, with logs on the diagonal. The base distribution is Gamma(1, 1)
-    for the kernel's parameters and Wishart(features + 1, I) for the precision.
+    The coefficients' precision is R R', with R lower triangular. After the kernel's three, the
+    parameters are R's lower triangle: logs on the diagonal and, below it, ratios to the column's
+    diagonal entry. The base distribution is Gamma(1, 1) for the kernel's parameters and
+    Wishart(features + 1, I) for the precision.
 
     Args:
         features: (year, feature, 1, series, area).
     """
-
-    least_step = 0.05
 
     def __init__(self, features: Tensor) -> None:
         self._years, self.size = features.shape[:2]
@@ -45,20 +44,20 @@ class CoefficientProcess:
         self._features = features.transpose(0, 1).contiguous()
         self._rows, self._columns = torch.tril_indices(self.size, self.size, device=features.device)
         self._on_diagonal = self._rows == self._columns
-        self._degrees = (self.size + 1 - self._rows).double()
+        # Bartlett's degrees of freedom, plus the Jacobian of the ratios below each diagonal entry.
+        self._powers = 2 * (self.size - self._rows).double() * self._on_diagonal
 
     def root(self, parameters: Tensor) -> Tensor:
         """(..., feature, feature), the Cholesky factor of the precision."""
-        entries = parameters[..., 3:]
-        root = parameters.new_zeros(*parameters.shape[:-1], self.size, self.size)
-        root[..., self._rows, self._columns] = torch.where(
-            self._on_diagonal, entries.exp(), entries
-        )
-        return root
+        table = parameters.new_zeros(*parameters.shape[:-1], self.size, self.size)
+        table[..., self._rows, self._columns] = parameters[..., 3:]
+        scales = table.diagonal(dim1=-2, dim2=-1).exp()
+        return table.tril(-1) * scales[..., None, :] + torch.diag_embed(scales)
 
     def _joined(self, kernel: Tensor, root: Tensor) -> Tensor:
-        entries = root[..., self._rows, self._columns]
-        return torch.cat([kernel, torch.where(self._on_diagonal, entries.log(), entries)], dim=-1)
+        scales = root.diagonal(dim1=-2, dim2=-1)
+        table = root.tril(-1) / scales[..., None, :] + torch.diag_embed(scales.log())
+        return torch.cat([kernel, table[..., self._rows, self._columns]], dim=-1)
 
     def _inverse_root(self, parameters: Tensor) -> Tensor:
         identity = torch.eye(self.size, dtype=parameters.dtype, device=parameters.device)
@@ -87,19 +86,24 @@ class CoefficientProcess:
         return density, torch.cat(scores)
 
     def geometry(self, parameters: Tensor, areas: Geometry) -> Geometry:
-        kernel, entries = parameters[..., :3], parameters[..., 3:]
-        stretch = torch.where(self._on_diagonal, entries.exp(), 1.0)
+        kernel, entries, root = parameters[..., :3], parameters[..., 3:], self.root(parameters)
+        scales = root[..., self._columns, self._columns]
         inverse = self._inverse_root(parameters)[..., self._rows[:, None], self._rows]
+        by_ratio = inverse * (self._columns[:, None] == self._columns) * scales[..., None, :]
         jacobian = torch.diag_embed(torch.ones_like(parameters))
-        same_column = self._columns[:, None] == self._columns
-        jacobian[..., 3:, 3:] = inverse * same_column * stretch[..., None, :]
+        jacobian[..., 3:, 3:] = torch.where(self._on_diagonal, jacobian[..., 3:, 3:], by_ratio)
 
-        # Bartlett: squared diagonal entries are chi-squared, and the others standard normal.
-        squares = torch.where(self._on_diagonal, stretch, entries).square()
-        degrees = self._degrees * self._on_diagonal
-        density = (kernel - kernel.exp()).sum(-1) + (degrees * entries - squares / 2).sum(-1)
-        gradient = [1 - kernel.exp(), torch.where(self._on_diagonal, degrees - squares, -entries)]
-        metric = [0.5 + kernel.exp(), torch.where(self._on_diagonal, degrees + squares, 1.0)]
+        squares = root.square().sum(-2)
+        density = (kernel - kernel.exp()).sum(-1) + entries @ self._powers - squares.sum(-1) / 2
+        squares = squares[..., self._columns]
+        gradient = [
+            1 - kernel.exp(),
+            torch.where(self._on_diagonal, self._powers - squares, -entries * scales**2),
+        ]
+        metric = [
+            0.5 + kernel.exp(),
+            torch.where(self._on_diagonal, self._powers + squares, scales**2),
+        ]
         return Geometry(
             areas.log_density + density,
             (areas.gradient[..., None, :] @ jacobian)[..., 0, :] + torch.cat(gradient, -1),

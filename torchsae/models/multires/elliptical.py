@@ -24,7 +24,9 @@ from torchsae.models.multires.problem import Problem
 from torchsae.models.multires.sampler import MultiresSampler
 from torchsae.sampling.driver import State
 
-_ANCHOR_MEMORY = 0.9
+_ANCHOR_MEMORY = 0.95
+_SETTLING_SWEEPS = 30
+_LARGEST_STARTING_AMPLITUDE = 0.05
 
 
 @dataclass(frozen=True)
@@ -96,17 +98,29 @@ class EllipticalSampler(MultiresSampler):
     def start(self, chains: int, generator: Generator) -> State:
         state = self.draw_parameters(chains, generator)
         size = self.likelihood.size
-        scatter = 0.1 * normal((self.problem.nesting.times, chains, *size.shape[1:]), generator)
-        latent = scatter if self.logged else self.level_mean.sign() * size + scatter * size
-        state |= {"latent": latent, "anchor": torch.zeros_like(latent)}
+        scatter = 0.1 * normal((chains, *size.shape[1:]), generator).expand(
+            self.problem.nesting.times, -1, -1, -1
+        )
+        latent = scatter.clone() if self.logged else (self.level_mean.sign() + scatter) * size
+        if self.shared:
+            # Given pseudo values this kernel is slow to calm wild paths, so none starts wild.
+            state["clusters"][..., 0].clamp_min_(-2 * math.log(_LARGEST_STARTING_AMPLITUDE))
+        state |= {"latent": latent, "anchor": torch.zeros_like(latent[:, :1])}
         return self.draw_local_coefficients(state, generator)
 
     @torch.inference_mode()
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
-        pseudo = self.split.draw(self.values(state), generator)
+        # A start is far out in the tails, where the correction is huge and would trap it. So the
+        # first sweeps of warm-up sample the linearised model.
+        settling = self.logged and step < min(warmup, _SETTLING_SWEEPS)
+        values = self.likelihood.size * (1 + state["latent"]) if settling else self.values(state)
+        pseudo = self.split.draw(values, generator)
         evidence = self._evidence(state, self._linearised(pseudo, state["anchor"]))
+        if settling:
+            uncorrected = replace(evidence.data, anchor=None)
+            evidence = replace(evidence, data=uncorrected, position=normal(pseudo.shape, generator))
         state = self.mixture.update(
-            state, evidence if self.logged else evidence.gaussian(), generator
+            state, evidence if self.logged else evidence.gaussian(), step < warmup, generator
         )
         covariance = self.mixture.covariance(state)
         posterior = evidence.posterior(covariance)
@@ -118,8 +132,10 @@ class EllipticalSampler(MultiresSampler):
             )
         fresh = posterior.spread.colour(normal(offset.shape, generator))
         state = state | {"latent": _move_areas(evidence.data, centre, offset, fresh, generator)}
-        if step < warmup:
-            state["anchor"] = torch.lerp(state["latent"], state["anchor"], _ANCHOR_MEMORY)
+        if step < warmup and not settling:
+            state["anchor"] = torch.lerp(
+                state["latent"].mean(1, keepdim=True), state["anchor"], _ANCHOR_MEMORY
+            )
         return self.draw_local_coefficients(state, generator)
 
     def _linearised(self, pseudo: Tensor, anchor: Tensor) -> _Linearised:

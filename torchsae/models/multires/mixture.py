@@ -1,6 +1,5 @@
 """The Dirichlet process mixture over areas, updated with the areas' values integrated out."""
 
-import math
 from typing import Protocol
 
 import torch
@@ -8,15 +7,17 @@ from torch import Generator, Tensor
 
 from torchsae.kernels import dirichlet_process
 from torchsae.kernels.langevin import Geometry, langevin
-from torchsae.kernels.variates import gamma, uniform
+from torchsae.kernels.variates import accept, gamma, normal, uniform
 from torchsae.linalg.small import Upper, symmetric
 from torchsae.models.multires import by_cluster
 from torchsae.models.multires.predictor_clusters import PredictorClusters
-from torchsae.models.multires.processes import Process
+from torchsae.models.multires.processes import Process, SizedProcess
 from torchsae.sampling.driver import State
 
-_ENUMERATED_CLUSTERS = 5
+_ENUMERATED_CLUSTERS = 4
 _STARTING_CLUSTERS = 4
+_SORTING_ROUNDS = 8
+_ACCEPTANCE = 0.55
 
 
 class Evidence(Protocol):
@@ -28,7 +29,12 @@ class Evidence(Protocol):
 
 
 class Mixture:
-    """Owns ``labels`` (chain, series, area), ``clusters`` and ``concentration`` in the state."""
+    """Owns ``labels`` (chain, series, area), ``clusters``, ``concentration`` and ``log_step``.
+
+    Under the default prior it also owns ``volatility``: the log of each area's variance over its
+    cluster's, standard normal. It gives heavy tails, so that an area with a shock of its own need
+    not wait for a cluster of its own to be born.
+    """
 
     def __init__(self, process: Process, slots: int, predictors: PredictorClusters | None) -> None:
         self.process, self.slots, self.predictors = process, slots, predictors
@@ -39,21 +45,56 @@ class Mixture:
             "labels": (places * min(self.slots, _STARTING_CLUSTERS)).long(),
             "clusters": self.process.draw_prior((chains, series, self.slots), generator),
             "concentration": gamma(places.new_ones(chains, series), generator),
+            "log_step": places.new_full((chains, series, 1), -2.0),
         }
+        if isinstance(self.process, SizedProcess):
+            state["volatility"] = normal(places.shape, generator)
         if self.predictors:
             state |= self.predictors.start((chains, series, self.slots), generator)
+            state = self._sorted_by_predictors(state, self.predictors, generator)
         return state
+
+    def _sorted_by_predictors(
+        self, state: State, predictors: PredictorClusters, generator: Generator
+    ) -> State:
+        """Let the starting clusters part ways. A cluster that the data do not support soon dies,
+        but one with so many parameters is hardly ever born."""
+        slots = torch.arange(min(self.slots, _STARTING_CLUSTERS), device=state["labels"].device)
+        for _ in range(_SORTING_ROUNDS):
+            for _ in range(2):
+                state = state | predictors.update(state, generator)
+            density = predictors.log_likelihood(state)
+            scores = [density(slot.expand(*state["labels"].shape[:2], 1)) for slot in slots]
+            state["labels"] = torch.stack(scores).argmax(0)
+        return state | predictors.update(state, generator)
+
+    def _process(self, state: State) -> Process:
+        if isinstance(self.process, SizedProcess):
+            return self.process.with_volatility(state["volatility"])
+        return self.process
+
+    def _covariance(self, state: State) -> Upper:
+        return self._process(state).covariances(state["clusters"])(state["labels"])
 
     def covariance(self, state: State) -> Tensor:
         """(year, year, chain, series, area)."""
-        return symmetric(self.process.covariances(state["clusters"])(state["labels"]))
+        return symmetric(self._covariance(state))
 
-    def update(self, state: State, evidence: Evidence, generator: Generator) -> State:
+    def update(self, state: State, evidence: Evidence, adapt: bool, generator: Generator) -> State:
+        if "volatility" in state:
+            state = state | {"volatility": self._move_volatility(state, evidence, generator)}
         if self.slots > 1:
             state = state | self._draw_labels(state, evidence, generator)
         if self.predictors:
             state = state | self.predictors.update(state, generator)
-        return state | {"clusters": self._move_clusters(state, evidence, generator)}
+        return state | self._move_clusters(state, evidence, adapt, generator)
+
+    def _move_volatility(self, state: State, evidence: Evidence, generator: Generator) -> Tensor:
+        current = state["volatility"]
+        proposal = 0.6 * current + 0.8 * normal(current.shape, generator)  # Keeps the prior.
+        before = evidence.log_density(self._covariance(state))
+        after = evidence.log_density(self._covariance(state | {"volatility": proposal}))
+        return torch.where(accept(after - before, generator), proposal, current)
 
     def _draw_labels(self, state: State, evidence: Evidence, generator: Generator) -> State:
         sizes = dirichlet_process.cluster_sizes(state["labels"], self.slots)
@@ -63,7 +104,7 @@ class Mixture:
         log_weights = dirichlet_process.draw_log_weights(sizes, concentration, generator)
         fresh = self.process.draw_prior(sizes.shape, generator)
         clusters = torch.where(sizes[..., None] > 0, state["clusters"], fresh)
-        covariances = self.process.covariances(clusters)
+        covariances = self._process(state).covariances(clusters)
         similarity = self.predictors.log_likelihood(state) if self.predictors else None
 
         def log_likelihood(labels: Tensor) -> Tensor:
@@ -79,16 +120,24 @@ class Mixture:
         )
         return {"labels": labels, "clusters": clusters, "concentration": concentration}
 
-    def _move_clusters(self, state: State, evidence: Evidence, generator: Generator) -> Tensor:
-        """The metric is the sum of squares of the areas' scores, so it needs no tuning."""
+    def _move_clusters(
+        self, state: State, evidence: Evidence, adapt: bool, generator: Generator
+    ) -> State:
+        """The metric is the sum of squares of the areas' scores, so one step suits all sizes."""
         labels, clusters = state["labels"], state["clusters"]
+        process = self._process(state)
         outer_sums = by_cluster.OuterSums(labels, self.slots)
 
         def geometry(parameters: Tensor) -> Geometry:
-            density, scores = self.process.scores(parameters, labels, evidence.with_slope)
+            density, scores = process.scores(parameters, labels, evidence.with_slope)
             sums = by_cluster.total(torch.cat([density[None], scores]), labels, self.slots)
             areas = Geometry(sums[0], sums[1:].movedim(0, -1), outer_sums(scores[None]))
             return self.process.geometry(parameters, areas)
 
-        step = (uniform(clusters.shape[:-1], generator) * math.log(self.process.least_step)).exp()
-        return langevin(clusters, geometry, step, generator=generator)[0]
+        log_step = state["log_step"]
+        step = (log_step + 1 - 2.5 * uniform(clusters.shape[:-1], generator)).clamp_max(0).exp()
+        clusters, moved = langevin(clusters, geometry, step, generator=generator)
+        if adapt:
+            accepted = moved.gather(-1, labels).double().mean(-1, keepdim=True)
+            log_step = (log_step + 0.15 * (accepted - _ACCEPTANCE)).clamp(-5, 0)
+        return {"clusters": clusters, "log_step": log_step}

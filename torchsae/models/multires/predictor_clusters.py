@@ -1,8 +1,7 @@
 """The (Y,X) model: areas with like predictors are more likely to share a cluster.
 
-An area's predictors are a matrix normal trend plus noise. The trend has the cluster's precision
-across predictors and a conditional autoregression across years. Labels are drawn with the
-trend integrated out.
+An area's predictors follow a matrix normal trend, with its cluster's precision across
+predictors and a conditional autoregression across years.
 """
 
 from collections.abc import Callable
@@ -33,16 +32,19 @@ def standardised(predictors: np.ndarray) -> np.ndarray:
 
 
 class PredictorClusters:
-    """Owns the state's ``trend_root``, ``trend_precision``, ``trend_correlation``, ``noise_root``.
+    """The trends are the predictors themselves, and their density is raised to ``power``.
+
+    At full strength an area's many predictor cells decide its cluster alone, and no area ever
+    leaves one. A small power coarsens the similarity (Page and Quintana 2018).
+
+    Owns the state's ``trend_root``, ``trend_precision`` and ``trend_correlation``.
 
     Args:
         values: (predictor, year, 1, series, area).
-        noise_weight: Extra degrees of freedom that hold the noise precision at the identity.
-            The paper has none.
     """
 
-    def __init__(self, values: Tensor, noise_weight: float) -> None:
-        self.values, self._noise_weight = values, noise_weight
+    def __init__(self, values: Tensor, power: float = 1.0) -> None:
+        self.values, self._power = values, power
         self._size, self._years = values.shape[:2]
         self._adjacent = neighbours(self._years, values)
         self._degree = self._adjacent.sum(0).clamp_min(1)
@@ -53,17 +55,93 @@ class PredictorClusters:
     def start(self, shape: tuple[int, int, int], generator: Generator) -> State:
         """A draw from the prior, for (chain, series, slot) clusters."""
         ones = self.values.new_ones(shape)
-        degrees = ones[..., :1] * (self._size + 1 + self._noise_weight)
-        noise_root = standard_wishart_root(degrees, self._size, generator)
         return {
             "trend_root": standard_wishart_root(ones * (self._size + 1), self._size, generator),
             "trend_precision": gamma(ones, generator),
             "trend_correlation": 2 * uniform(shape, generator) - 1,
-            "noise_root": noise_root / (1 + self._noise_weight) ** 0.5,
         }
 
     def _structure(self, correlation: Tensor) -> Tensor:
         return torch.diag(self._degree) - correlation[..., None, None] * self._adjacent
+
+    def _log_det(self, correlation: Tensor) -> Tensor:
+        return (-correlation[..., None] * self._spectrum).log1p().sum(-1)
+
+    def _forms(self, root: Tensor, labels: Tensor, trends: Tensor) -> Tensor:
+        """(2, chain, series, area). The quadratic form is the first less the correlation times
+        the second."""
+        white = transform(root.mT, labels, trends)
+        own, shared = white[0].square(), white[0, 1:] * white[0, :-1]
+        for row in white[1:]:
+            own.addcmul_(row, row)
+            shared.addcmul_(row[1:], row[:-1])
+        return torch.stack([small.mix(self._degree[None], own)[0], 2 * shared.sum(0)])
+
+    def log_likelihood(self, state: State) -> Callable[[Tensor], Tensor]:
+        """Labels -> each area's log density, up to a term that all clusters share."""
+        root, precision = state["trend_root"], state["trend_precision"]
+        correlation = state["trend_correlation"]
+        log_det = 2 * self._years * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_det = log_det + self._size * (
+            self._years * precision.log() + self._log_det(correlation)
+        )
+        table = self._power / 2 * torch.stack([log_det, -precision, precision * correlation])
+
+        def density(labels: Tensor) -> Tensor:
+            terms = pick(table, labels)
+            return terms[0] + (terms[1:] * self._forms(root, labels, self.values)).sum(0)
+
+        return density
+
+    def update(self, state: State, generator: Generator) -> State:
+        return self._given_trends(state, self.values, generator)
+
+    def _given_trends(self, state: State, trends: Tensor, generator: Generator) -> State:
+        """Draw each cluster's parameters. Empty clusters get draws from the prior."""
+        labels, slots = state["labels"], state["trend_precision"].shape[-1]
+        sizes = self._power * cluster_sizes(labels, slots)
+        year_root = torch.linalg.cholesky_ex(self._structure(state["trend_correlation"])).L
+        white = transform(year_root.mT, labels, trends.transpose(0, 1))
+        weight = self._power * state["trend_precision"][..., None, None]
+        inverse_scale = weight * OuterSums(labels, slots)(white) + self._identity
+        root = wishart_root(sizes * self._years + self._size + 1, inverse_scale, generator)
+        own, shared = self._power * total(self._forms(root, labels, trends), labels, slots)
+        correlation, precision = self._draw_autoregression(
+            state["trend_correlation"], own, shared, sizes * self._size, generator
+        )
+        return {"trend_root": root, "trend_precision": precision, "trend_correlation": correlation}
+
+    def _draw_autoregression(
+        self, correlation: Tensor, own: Tensor, shared: Tensor, lines: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The correlation with the precision integrated out, then the precision.
+
+        ``lines`` counts each cluster's series of years, and the sum of their quadratic forms is
+        ``own - correlation * shared``.
+        """
+        shape = 1 + lines * self._years / 2
+
+        def log_density(unbounded: Tensor) -> Tensor:
+            value = unbounded.tanh()
+            rate = 1 + (own - value * shared) / 2
+            return lines * self._log_det(value) / 2 - shape * rate.log() + (-value.square()).log1p()
+
+        spacing = (1 + lines).rsqrt()
+        moved = lattice(correlation.atanh(), log_density, spacing, generator=generator).tanh()
+        correlation = torch.where(lines > 0, moved, 2 * uniform(moved.shape, generator) - 1)
+        return correlation, gamma(shape, generator) / (1 + (own - correlation * shared) / 2)
+
+
+class NoisyPredictorClusters(PredictorClusters):
+    """The paper's: the predictors are their trends plus noise, whose precision is Wishart.
+
+    Labels are drawn with the trends integrated out. It also owns ``noise_root``.
+    """
+
+    def start(self, shape: tuple[int, int, int], generator: Generator) -> State:
+        degrees = self.values.new_full((*shape[:2], 1), self._size + 1)
+        noise_root = standard_wishart_root(degrees, self._size, generator)
+        return super().start(shape, generator) | {"noise_root": noise_root}
 
     def _bases(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """Bases across predictors and years in which the noise is white and the trend's
@@ -82,7 +160,6 @@ class PredictorClusters:
         return transform(along, labels, half).transpose(0, 1)
 
     def log_likelihood(self, state: State) -> Callable[[Tensor], Tensor]:
-        """Labels -> each area's log density, up to a term that all clusters share."""
         across, along, variance = self._bases(state)
         log_det, weights = variance.log1p().sum((0, 1)), (1 + variance).reciprocal().contiguous()
 
@@ -93,9 +170,7 @@ class PredictorClusters:
         return density
 
     def update(self, state: State, generator: Generator) -> State:
-        """Draw the trends, then the parameters given them. Empty clusters get prior draws."""
-        labels, slots = state["labels"], state["trend_precision"].shape[-1]
-        sizes = cluster_sizes(labels, slots)
+        labels = state["labels"]
         across, along, variance = self._bases(state)
         shrink = pick((variance / (1 + variance)).contiguous(), labels)
         rotated = self._rotated(across, along, labels, self.values) * shrink
@@ -103,51 +178,6 @@ class PredictorClusters:
         trends = self._rotated(torch.linalg.inv_ex(across).inverse, along.mT, labels, rotated)
 
         noise = (self.values - trends).permute(2, 3, 0, 1, 4).flatten(-2)
-        degrees = self._size + 1 + self._noise_weight + noise.shape[-1]
-        inverse_scale = noise @ noise.mT + (1 + self._noise_weight) * self._identity
-        noise_root = wishart_root(
-            sizes.new_full(sizes.shape[:2], degrees), inverse_scale, generator
-        )
-
-        structure = self._structure(state["trend_correlation"])
-        year_root = torch.linalg.cholesky_ex(structure).L
-        white = transform(year_root.mT, labels, trends.transpose(0, 1))
-        squares = OuterSums(labels, slots)(white) * state["trend_precision"][..., None, None]
-        root = wishart_root(
-            sizes * self._years + self._size + 1, squares + self._identity, generator
-        )
-
-        white = transform(root.mT, labels, trends)
-        own = small.mix(self._degree[None], white.square().sum(0))[0]
-        shared = 2 * (white[:, 1:] * white[:, :-1]).sum((0, 1))
-        own, shared = total(torch.stack([own, shared]), labels, slots)
-        correlation, precision = self._draw_autoregression(
-            state["trend_correlation"], own, shared, sizes * self._size, generator
-        )
-        return {
-            "trend_root": root,
-            "trend_precision": precision,
-            "trend_correlation": correlation,
-            "noise_root": noise_root[:, :, None],
-        }
-
-    def _draw_autoregression(
-        self, correlation: Tensor, own: Tensor, shared: Tensor, lines: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The correlation with the precision integrated out, then the precision.
-
-        ``lines`` counts each cluster's series of years, and the sum of their quadratic forms is
-        ``own - correlation * shared``.
-        """
-        shape = 1 + lines * self._years / 2
-
-        def log_density(unbounded: Tensor) -> Tensor:
-            value = unbounded.tanh()
-            log_det = (-value[..., None] * self._spectrum).log1p().sum(-1)
-            rate = 1 + (own - value * shared) / 2
-            return lines * log_det / 2 - shape * rate.log() + (-value.square()).log1p()
-
-        spacing = (1 + lines).rsqrt()
-        moved = lattice(correlation.atanh(), log_density, spacing, generator=generator).tanh()
-        correlation = torch.where(lines > 0, moved, 2 * uniform(moved.shape, generator) - 1)
-        return correlation, gamma(shape, generator) / (1 + (own - correlation * shared) / 2)
+        degrees = noise.new_full(noise.shape[:2], self._size + 1 + noise.shape[-1])
+        noise_root = wishart_root(degrees, noise @ noise.mT + self._identity, generator)
+        return self._given_trends(state, trends, generator) | {"noise_root": noise_root[:, :, None]}

@@ -9,6 +9,8 @@ from torchsae.models.multires.predictors import relative_change
 from torchsae.models.multires.sizes import Sizes
 
 _LARGEST_LOG_SPREAD = 1.5
+_LEAST_LOG_SIZE = -5.0
+"""The power law in size is not carried further down than this, where no data inform it."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Prior:
         level_variance: Of the area's level, which is the same in all years.
         loading: What a relative effect of 1 adds to the latent value.
         log_size: Centred on the size of the area that the typical unit counted lives in.
-        coefficient_units: (series, column), a feature or design column over what it is made from.
+        to_units: (series, column, column). Coefficients times this are in the predictors' units.
         features: (series, area, year, feature), which the paper's local coefficients multiply.
         design: (series, area, year, predictor), which shared coefficients multiply.
         families: (coefficient,), 0 for the year steps and 1 for the predictors. A family shares
@@ -34,7 +36,7 @@ class Prior:
     level_variance: np.ndarray
     loading: np.ndarray
     log_size: np.ndarray
-    coefficient_units: np.ndarray
+    to_units: np.ndarray
     features: np.ndarray | None = None
     design: np.ndarray | None = None
     families: np.ndarray | None = None
@@ -46,10 +48,13 @@ def build_prior(options: Options, sizes: Sizes, predictors: np.ndarray) -> Prior
     loading = np.ones_like(size) if logged else size
     weights = size / size.sum(axis=1, keepdims=True)
     log_size = np.log(size) - (weights * np.log(size)).sum(axis=1, keepdims=True)
+    log_size = log_size.clip(_LEAST_LOG_SIZE)
     if options.paper:
         features, units = _paper_features(size, predictors)
         features *= (loading / size)[..., None, None]
-        return Prior(0 * size, 0 * size, loading, log_size, units, features)
+        rotation = _principal_axes(features)
+        to_units = rotation.swapaxes(1, 2) * units[:, None]
+        return Prior(0 * size, 0 * size, loading, log_size, to_units, features @ rotation[:, None])
 
     if logged:
         variance = np.minimum(np.log1p(sizes.spread**2), _LARGEST_LOG_SPREAD**2)
@@ -58,7 +63,16 @@ def build_prior(options: Options, sizes: Sizes, predictors: np.ndarray) -> Prior
         mean, variance = sizes.level, (sizes.spread * size) ** 2
     design, families, units = _shared_design(relative_change(predictors), weights)
     design *= loading[..., None, None]
-    return Prior(mean, variance, loading, log_size, units, None, design, families)
+    return Prior(
+        mean,
+        variance,
+        loading,
+        log_size,
+        units[:, None] * np.eye(len(families)),
+        None,
+        design,
+        families,
+    )
 
 
 def _paper_features(size: np.ndarray, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +86,16 @@ def _paper_features(size: np.ndarray, predictors: np.ndarray) -> tuple[np.ndarra
     units = np.column_stack([intercept, scale])
     ones = np.ones((*predictors.shape[:3], 1))
     return np.concatenate([ones, predictors], axis=-1) * units[:, None, None], units
+
+
+def _principal_axes(features: np.ndarray) -> np.ndarray:
+    """(series, feature, axis): a rotation that puts the features' main direction last.
+
+    The Wishart prior is the same in any rotation. In this one, what the data pin down depends on
+    only the last few entries of the precision's Cholesky factor, which straightens the posterior.
+    """
+    directions = features / np.linalg.norm(features, axis=-1, keepdims=True)
+    return np.linalg.eigh(np.einsum("satp,satq->spq", directions, directions))[1]
 
 
 def year_steps(years: int) -> np.ndarray:

@@ -6,6 +6,7 @@ the rational quadratic's precision, length and shape.
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Protocol
 
@@ -27,8 +28,6 @@ Slope = Callable[[Upper], tuple[Tensor, Upper]]
 
 
 class Process(Protocol):
-    least_step: float
-
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor: ...
 
     def covariances(self, parameters: Tensor) -> Covariances: ...
@@ -57,7 +56,7 @@ class SizedProcess:
     """The default: one process an area, whose relative amplitude is a power of the area's size.
 
     The fourth parameter is that power. The base distribution is normal: at the typical size an
-    amplitude of 0.3% to 30%, a length scale of about 1 to 10 years, and a power between no
+    amplitude of 0.4% to 20%, a length scale of about 1 to 10 years, and a power between no
     dependence on size and the square root law of independent individuals.
 
     Args:
@@ -65,9 +64,8 @@ class SizedProcess:
         log_size: (1, series, area).
     """
 
-    least_step = 0.2
     _MEAN = (-2 * math.log(0.03), math.log(2 * 3.0**2), 0.0, 0.2)
-    _SD = (2.3, 1.5, 1.0, 0.12)
+    _SD = (2.0, 1.5, 1.0, 0.12)
 
     def __init__(self, loading: Tensor, log_size: Tensor, years: int) -> None:
         self._kernel = partial(rational_quadratic, times=years, nugget=1e-4)
@@ -77,6 +75,12 @@ class SizedProcess:
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
         return self._mean + self._sd * normal((*shape, 4), generator)
 
+    def with_volatility(self, volatility: Tensor) -> "SizedProcess":
+        """The process with variances multiplied by exp of (chain, series, area) values."""
+        process = copy(self)
+        process._squared = self._squared * volatility.exp()
+        return process
+
     def propose(self, parameters: Tensor, generator: Generator) -> Tensor:
         """A move of all clusters that is reversible for the base distribution."""
         angle = math.pi / 2 * (-3 * uniform((*parameters.shape[:2], 1, 1), generator)).exp()
@@ -84,7 +88,7 @@ class SizedProcess:
         return self._mean + angle.cos() * (parameters - self._mean) + angle.sin() * fresh
 
     def _scale(self, parameters: Tensor, labels: Tensor) -> Tensor:
-        return (pick(parameters[..., 3], labels) * self._falloff).exp_().mul_(self._squared)
+        return (pick(parameters[..., 3], labels) * self._falloff).exp_() * self._squared
 
     def covariances(self, parameters: Tensor) -> Covariances:
         values, _ = self._kernel(parameters[..., :3])

@@ -16,6 +16,7 @@ from torchsae.models.multires import tables
 from torchsae.models.multires.block import BlockSampler
 from torchsae.models.multires.options import Options
 from torchsae.models.multires.problem import Problem, build_problem
+from torchsae.models.multires.sampler import recorded_state
 from torchsae.models.multires.splitting import Likelihood
 from torchsae.models.multires.survey_rows import SurveyRows
 from torchsae.results.fit import Fit
@@ -47,18 +48,9 @@ class Rows:
         kept = np.unique(np.linspace(0, count - 1, max(wanted // chains, 2)).round().astype(int))
         chain, draw = np.repeat(np.arange(chains), len(kept)), np.tile(kept, chains)
         size = max(1, _BATCH_CELLS // math.prod(self._problem.grid.shape))
-        names = {"estimate", "cluster", "cluster_parameters", "family_precision", "group_prior"}
         for start in range(0, len(chain), size):
-            at = chain[start : start + size], draw[start : start + size]
-            raw = {n: self._draws[n].to_numpy()[at] for n in names if n in self._draws}
-            state = {name: torch.from_numpy(values) for name, values in raw.items()}
-            order = self._problem.order
-            state["values"] = torch.from_numpy(raw["estimate"][:, :, order]).movedim(-1, 0)
-            state["labels"] = torch.from_numpy(raw["cluster"][:, :, order]).long()
-            state["clusters"] = state["cluster_parameters"]
-            if "group_prior" in state:
-                state["group_prior"] = state["group_prior"].movedim(-1, 0)
-            yield state
+            part = slice(start, start + size)
+            yield recorded_state(self._problem, self._draws, chain[part], draw[part])
 
     def terms(self) -> RowTerms:
         """Each row's density given the true values and, if errors overlap, the other rows.

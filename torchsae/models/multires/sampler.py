@@ -2,13 +2,18 @@
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Generator, Tensor
 
 from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.linalg.nested_solver import NestedSystem
 from torchsae.models.multires.coefficient_process import CoefficientProcess
 from torchsae.models.multires.mixture import Mixture
-from torchsae.models.multires.predictor_clusters import PredictorClusters, standardised
+from torchsae.models.multires.predictor_clusters import (
+    NoisyPredictorClusters,
+    PredictorClusters,
+    standardised,
+)
 from torchsae.models.multires.problem import Problem
 from torchsae.models.multires.processes import Process, SizedProcess
 from torchsae.models.multires.shared import SharedEffects
@@ -19,6 +24,7 @@ DIMS = {
     "cluster": ("series", "area"),
     "cluster_parameters": ("series", "slot", "cluster_parameter"),
     "concentration": ("series",),
+    "volatility": ("series", "area"),
     "family_precision": ("series", "family"),
     "group_prior": ("series", "group_parameter"),
     "shared_coefficients": ("series", "coefficient"),
@@ -52,10 +58,14 @@ class MultiresSampler:
         similarity = None
         if options.cluster_predictors:
             values = problem.tensor(standardised(problem.predictors).swapaxes(2, 3))
-            cells = 0 if options.paper else values[0, :, 0, 0].numel()
-            similarity = PredictorClusters(values, 100.0 * cells)
+            one_year = 1 / problem.nesting.times
+            similarity = (
+                NoisyPredictorClusters(values)
+                if options.paper
+                else PredictorClusters(values, one_year)
+            )
         self.mixture = Mixture(build_process(problem), options.max_clusters, similarity)
-        self._coefficient_units = problem.nesting.tensor(prior.coefficient_units)
+        self._to_units = problem.nesting.tensor(prior.to_units)
         self._grid_order = torch.tensor(np.argsort(problem.order), device=problem.nesting.device)
 
     def draw_parameters(self, chains: int, generator: Generator) -> State:
@@ -81,14 +91,15 @@ class MultiresSampler:
             "concentration": state["concentration"],
         }
         if self.shared:
+            record["volatility"] = state["volatility"].index_select(2, self._grid_order).float()
             record["family_precision"] = state["family_precision"]
             record["group_prior"] = state["group_prior"].movedim(0, -1)
-            record["shared_coefficients"] = state["coefficients"] * self._coefficient_units
+            record["shared_coefficients"] = (state["coefficients"][:, :, None] @ self._to_units)[
+                :, :, 0
+            ]
         if "local_coefficients" in state:
             local = state["local_coefficients"].permute(2, 3, 4, 1, 0)
-            record["coefficients"] = (
-                local[:, :, self._grid_order] * self._coefficient_units[:, None, None]
-            )
+            record["coefficients"] = local[:, :, self._grid_order] @ self._to_units[:, None]
         return record
 
     def draw_local_coefficients(self, state: State, generator: Generator) -> State:
@@ -105,3 +116,25 @@ class MultiresSampler:
             {"local_coefficients": coefficients()} if self.problem.options.keep_coefficients else {}
         )
         return state | kept | {"clusters": clusters}
+
+
+def recorded_state(
+    problem: Problem, draws: xr.Dataset, chain: np.ndarray, draw: np.ndarray
+) -> State:
+    """Kept draws, paired by position, as the chains of one state, with the true ``values``."""
+
+    def kept(name: str) -> Tensor:
+        values = draws[name].to_numpy()[chain, draw]
+        values = values[:, :, problem.order] if "area" in draws[name].dims else values
+        return torch.from_numpy(values).to(problem.nesting.device)
+
+    state = {
+        "values": kept("estimate").movedim(-1, 0),
+        "labels": kept("cluster").long(),
+        "clusters": kept("cluster_parameters"),
+    }
+    if not problem.options.paper:
+        state["volatility"] = kept("volatility").double()
+        state["family_precision"] = kept("family_precision")
+        state["group_prior"] = kept("group_prior").movedim(-1, 0)
+    return state

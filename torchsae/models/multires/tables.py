@@ -2,13 +2,12 @@
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 
-from torchsae.linalg.small import symmetric
+from torchsae.models.multires.mixture import Mixture
 from torchsae.models.multires.partition import point_partition
 from torchsae.models.multires.problem import Problem
-from torchsae.models.multires.sampler import build_process
+from torchsae.models.multires.sampler import build_process, recorded_state
 from torchsae.results.sampled import summarise
 
 _COVARIANCE_DRAWS = 40
@@ -66,14 +65,13 @@ def _cluster_tables(problem: Problem, draws: xr.Dataset) -> dict[str, pd.DataFra
 def _area_covariances(problem: Problem, draws: xr.Dataset) -> np.ndarray:
     """(series, area, year, year): the posterior mean covariance of an area's own movements,
     relative to its size."""
-    process, device = build_process(problem), problem.nesting.device
-    labels, parameters = draws["cluster"].to_numpy(), draws["cluster_parameters"].to_numpy()
-    kept = np.linspace(0, labels.shape[1] - 1, -(-_COVARIANCE_DRAWS // len(labels))).astype(int)
+    mixture = Mixture(build_process(problem), problem.options.max_clusters, None)
+    chains = np.arange(draws.sizes["chain"])
+    kept = np.linspace(0, draws.sizes["draw"] - 1, -(-_COVARIANCE_DRAWS // len(chains))).astype(int)
     total = np.zeros(())
     for draw in kept:
-        clusters = torch.from_numpy(parameters[:, draw]).to(device)
-        own = torch.from_numpy(labels[:, draw][..., problem.order]).to(device).long()
-        total = total + symmetric(process.covariances(clusters)(own)).mean(2).cpu().numpy()
+        state = recorded_state(problem, draws, chains, np.full_like(chains, draw))
+        total = total + mixture.covariance(state).mean(2).cpu().numpy()
     relative = np.moveaxis(total / len(kept) / problem.prior.loading**2, (0, 1), (2, 3))
     return relative[:, np.argsort(problem.order)]
 
