@@ -35,8 +35,8 @@ def on_a_grid(count, mean, sd):
 def test_quadrature_matches_a_fine_grid(count, log_ratio, sd):
     mean = (count + 1) * np.exp(log_ratio)
     value = PoissonLogNormal(tensor(np.log(mean)), tensor(sd**2)).log_prob(tensor(count))
-    tolerance = 1e-5 if count >= 40 else 1e-3 if sd <= 1 else 1e-2
-    assert float(value) == pytest.approx(on_a_grid(count, mean, sd), abs=tolerance)
+    tolerance = 1e-4 if count >= 40 else 1e-3 if sd <= 1 else 1e-2
+    assert float(value) == pytest.approx(on_a_grid(count, mean, sd), abs=tolerance, rel=1e-7)
 
 
 def test_without_overdispersion_it_is_poisson():

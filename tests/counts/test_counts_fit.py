@@ -1,3 +1,6 @@
+import shutil
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +10,6 @@ from scipy import stats
 import torchsae
 from torchsae import CountModel, SamplerSettings, SurveyData
 from torchsae.models.counts.batch import CountSampler
-
-SHORT = SamplerSettings(warmup=10, draws=10, progress=False)
 
 
 @pytest.fixture(scope="module")
@@ -81,25 +82,21 @@ def test_row_densities_and_predictions_survive_saving(fit, tmp_path):
 def test_resuming_gives_the_same_draws_and_no_tensor_takes_the_default_device(
     awkward, tmp_path, monkeypatch
 ):
-    model = CountModel(time="random_walk", prior="paper")
-    with torch.device("meta"):
-        whole = model.fit(awkward, seed=5, device="cpu", sampler=SHORT)
-    sweep, steps = CountSampler.sweep, []
+    model, sweep, steps = CountModel(time="random_walk"), CountSampler.sweep, []
+    latest, early = tmp_path / "latest.npz", tmp_path / "early.npz"
 
-    def crash_once(self, state, generator, *, step, warmup):
+    def keep_an_early_checkpoint(self, state, generator, *, step, warmup):
         steps.append(step)
-        if len(steps) == 8:
-            raise MemoryError
+        if len(steps) == 7:
+            shutil.copy(latest, early)
         return sweep(self, state, generator, step=step, warmup=warmup)
 
-    monkeypatch.setattr(CountSampler, "sweep", crash_once)
-    saving = SamplerSettings(
-        warmup=10, draws=10, checkpoint=tmp_path / "run.npz", checkpoint_seconds=1e-9
-    )
-    with pytest.raises(MemoryError):
-        model.fit(awkward, seed=5, sampler=saving)
-    resumed = model.fit(awkward, seed=5, sampler=saving)
-    assert steps[8] == 7
+    monkeypatch.setattr(CountSampler, "sweep", keep_an_early_checkpoint)
+    settings = SamplerSettings(warmup=8, draws=4, checkpoint=latest, checkpoint_seconds=1e-9)
+    with torch.device("meta"):
+        whole = model.fit(awkward, seed=5, device="cpu", sampler=settings)
+    resumed = model.fit(awkward, seed=5, device="cpu", sampler=replace(settings, checkpoint=early))
+    assert steps[12:] == list(range(6, 12))
     assert resumed.posterior.draws().equals(whole.posterior.draws())
 
 

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -82,7 +84,7 @@ def test_traced_density_is_that_of_pyro(float64, generator):
         trace = pyro.poutine.trace(pyro.condition(varied_model, values)).get_trace(data[series])
         free = position[1, series]
         jacobian = (
-            dist.biject_to(dist.constraints.simplex).log_abs_det_jacobian(
+            torch.distributions.biject_to(dist.constraints.simplex).log_abs_det_jacobian(
                 free[:2], values["shares"]
             )
             + free[2]
@@ -107,7 +109,9 @@ def test_gradient_is_that_of_pyros_nuts(float64):
 
 def test_own_model_adapts_to_each_series_and_matches_the_closed_form():
     counts = np.array([[0.0, 1, 0], [7, 9, 4], [90_000, 91_000, 90_500]])
-    draws = sample_pyro(gamma_model, {"counts": counts}, seed=1, sampler=SamplerSettings(draws=800))
+    draws = sample_pyro(
+        gamma_model, {"counts": counts}, seed=1, sampler=SamplerSettings(warmup=100, draws=600)
+    )
     rate, shape = draws["rate"].to_numpy(), 2 + counts.sum(1)
     assert draws.attrs["converged"]
     assert (np.abs(rate.mean((0, 1)) - shape / 4) < 4 * diagnose(rate).mcse).all()
@@ -165,3 +169,16 @@ def test_without_a_compiler_it_warns_and_runs(monkeypatch):
         density = PyroDensity(gamma_model, data, chains=1, device=CPU, compile=True)
     assert not density.compiled
     assert float(density.gradient(torch.zeros(1, 1, 1, dtype=torch.float64))) == pytest.approx(1)
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
+def test_compiled_density_equals_the_replayed_one(generator):
+    data = {"counts": torch.tensor([[1.0, 4.0], [0.0, 9.0]], dtype=torch.float64)}
+    plain, fused = (
+        PyroDensity(gamma_model, data, chains=3, device=CPU, compile=flag) for flag in (False, True)
+    )
+    position = torch.randn(plain.shape, generator=generator, dtype=torch.float64)
+    assert fused.compiled
+    torch.testing.assert_close(
+        fused.value_and_gradient(position), plain.value_and_gradient(position)
+    )

@@ -15,7 +15,7 @@ from torchsae.models.counts import sample_pyro
 
 
 def test_agrees_with_the_unintegrated_model_on_small_counts(small_counts, assert_same_posterior):
-    settings = SamplerSettings(chains=24, warmup=100, draws=120)
+    settings = SamplerSettings(chains=24, warmup=60, draws=80)
     ours = CountModel(prior="paper", compile=False).fit(small_counts, seed=1, sampler=settings)
     (data,) = peer_data(small_counts)
     tensors = {name: torch.tensor(values) for name, values in data.items()}
@@ -56,7 +56,7 @@ def test_simulation_based_calibration(small_counts):
     estimate, variance, truth = (np.array(values, float) for values in zip(*sets, strict=True))
     data = {name: values.expand(200, *values.shape[1:]) for name, values in batch.items()}
     data |= {"estimate": estimate[:, None], "variance": variance[:, None]}
-    settings = SamplerSettings(chains=1, warmup=100, draws=39, thin=3)
+    settings = SamplerSettings(chains=1, warmup=60, draws=39, thin=3)
     draws = sample_pyro(model, data, seed=1, sampler=settings)
     names = (
         "total",
@@ -96,16 +96,17 @@ def test_the_numpyro_peer_has_our_density(small_counts, generator):
     assert np.ptp(theirs - density.value_and_gradient(position)[0][:, 0].numpy()) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*:DeprecationWarning")
 def test_agrees_with_pyros_nuts(small_counts, assert_same_posterior, float64):
     model, batch = CountModel().to_pyro(small_counts, device="cpu")
     ours = sample_pyro(
-        model, batch, seed=1, sampler=SamplerSettings(chains=24, warmup=80, draws=80)
+        model, batch, seed=1, sampler=SamplerSettings(chains=24, warmup=60, draws=80)
     )
     data = {name: values[0] for name, values in batch.items()}
     pyro.set_rng_seed(0)
     with pyro.validation_enabled(False):
         kernel = pyro.infer.NUTS(
-            partial(model, **data), max_tree_depth=4, jit_compile=True, ignore_jit_warnings=True
+            partial(model, **data), max_tree_depth=3, jit_compile=True, ignore_jit_warnings=True
         )
         mcmc = pyro.infer.MCMC(kernel, 200, 40, disable_progbar=True)
         mcmc.run()

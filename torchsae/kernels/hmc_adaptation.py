@@ -17,7 +17,7 @@ MAX_STEPS = 256
 # Chains far from the posterior gain nothing from long trajectories.
 _MAX_STEPS_AT_FIRST = 16
 # Shares of the warm-up at which the scales are estimated afresh from the sweeps since the last.
-_WINDOW_ENDS = (0.04, 0.08, 0.15, 0.3, 0.7)
+_WINDOW_ENDS = (0.04, 0.08, 0.15, 0.3, 0.45, 0.75)
 # From this share of the warm-up on, step sizes and the length are averaged into their final values.
 _AVERAGE_FROM = 0.8
 
@@ -34,7 +34,7 @@ def initial_tuning(position: Tensor) -> Tuning:
         "widest": position.new_ones(()),
         "log_stretch": position.new_zeros(()),
         "mean_log_stretch": position.new_zeros(()),
-        "stretch_slope_square": position.new_zeros(()),
+        "stretch_slope_square": position.new_zeros(series),
     }
 
 
@@ -50,7 +50,10 @@ def plan_trajectory(
     jitter = step_size.new_empty(chains, len(step_size)).uniform_(0.6, 1.0, generator=generator)
     share = 0.25 + 0.75 * _van_der_corput(step + 1)
     steps = math.ceil(share * float(_length(tuning) / _pace(tuning)))
-    limit = _MAX_STEPS_AT_FIRST if step < _WINDOW_ENDS[3] * warmup else MAX_STEPS
+    limit = _MAX_STEPS_AT_FIRST
+    if step >= _WINDOW_ENDS[3] * warmup:
+        # After a token warm-up the step sizes mean little, and do not justify the full limit.
+        limit = min(max(2 * warmup, limit), MAX_STEPS)
     return (step_size * jitter)[..., None], min(max(steps, 1), limit)
 
 
@@ -110,16 +113,17 @@ def update_scale(tuning: Tuning, point: Point, age: int, *, closing: bool) -> Tu
     variance = square - mean.square()
     scale = (variance / (gradient_square - gradient_mean.square())) ** 0.25
     scale = torch.where(scale.isfinite() & (scale > 0), scale, tuning["scale"])
+    widest = (variance.clamp(min=0.0).sqrt() / scale).amax(-1).quantile(0.9)
     return {
         "scale": scale,
-        "widest": (variance.clamp(min=0.0).sqrt() / scale).amax(-1).quantile(0.9).clamp(min=1.0),
+        "widest": widest.clamp(1.0, 3.0),  # more than this is mostly a chain still on its way in
         "centre": tuning["centre"] + mean,
         "window_sums": torch.zeros_like(sums),
     }
 
 
 def update_length(tuning: Tuning, start: Tensor, info: HmcInfo, duration: Tensor) -> Tuning:
-    """Climb the ChEES criterion (Hoffman, Radul and Sountsov 2021), averaged over the series.
+    """Climb the ChEES criterion (Hoffman, Radul and Sountsov 2021), with one vote a series.
 
     The criterion is the expected squared change in a chain's squared distance from the centre,
     here divided by the root of the duration so that a longer trajectory has to earn its cost. It
@@ -129,10 +133,10 @@ def update_length(tuning: Tuning, start: Tensor, info: HmcInfo, duration: Tensor
     after = (info.proposal - tuning["centre"]) / tuning["scale"]
     change = (after.square() - before.square()).sum(-1)
     slopes = change * (4 * duration * (after * info.momentum).sum(-1) - 0.5 * change)
-    slope = (info.acceptance * slopes * duration.rsqrt()).nan_to_num(0.0, 0.0, 0.0).mean()
+    slope = (info.acceptance * slopes * duration.rsqrt()).nan_to_num(0.0, 0.0, 0.0).mean(0)
     square = tuning["stretch_slope_square"]
     square = torch.where(square > 0, square.lerp(slope.square(), 0.05), slope.square())
-    log_stretch = tuning["log_stretch"] + 0.05 * slope / (square.sqrt() + 1e-12)
+    log_stretch = tuning["log_stretch"] + 0.05 * (slope / (square.sqrt() + 1e-12)).mean()
     return {
         "log_stretch": log_stretch.clamp(0.0, math.log(MAX_STEPS)),
         "stretch_slope_square": square,

@@ -180,9 +180,11 @@ def _unchanged_input(node: fx.Node, known: dict[fx.Node, Any]) -> fx.Node | None
     return None
 
 
-_METHODS = frozenset(
-    ["add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "reciprocal", "pow", "sum", "reshape", "expand", "unsqueeze", "squeeze", "permute", "transpose", "select", "sigmoid", "mm", "bmm"]
-)
+_METHODS = {
+    *("add", "sub", "mul", "div", "neg", "pow", "sqrt", "rsqrt", "reciprocal", "mm", "bmm"),
+    *("exp", "expm1", "log", "log1p", "sigmoid", "sum"),
+    *("reshape", "expand", "unsqueeze", "squeeze", "permute", "transpose", "select"),
+}
 
 
 def _use_fast_binding(node: fx.Node) -> None:

@@ -105,7 +105,7 @@ def build_model(
 
 
 def _benchmarks(inputs: CountInputs) -> list[np.ndarray]:
-    """Sets of disjoint groups, smallest first, whose estimates are far surer than their members'."""
+    """Sets of disjoint groups, smallest first, with estimates far surer than their members'."""
     areas = len(inputs.grid.areas)
     rate = np.nansum(inputs.count, (1, 2)) / np.sum(
         inputs.with_groups(inputs.exposure) * ~np.isnan(inputs.count), (1, 2)

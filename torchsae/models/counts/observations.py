@@ -80,8 +80,10 @@ class Observations:
     @cached_property
     def trusted(self) -> Tensor:
         """Rows too precise to be from the same design as the rest, whose variance is not pooled."""
+        if not self.pooled:
+            return self.exact
         apart = 20 * self.excess * self.respondents < self.typical_excess
-        return self.exact | (self.has_squared_cv & apart & (self.respondents >= 30) & self.pooled)
+        return self.exact | (self.has_squared_cv & apart & (self.respondents >= 30))
 
     @cached_property
     def variance_is_data(self) -> Tensor:
@@ -120,7 +122,8 @@ class Observations:
         count, log_variance = self.count[:, :areas], log_variance[:, :areas]
         # A zero is taken at its word only where few were expected, or the model must take it so.
         expected = self.exposure * self.overall_log_rate.exp()
-        heeded = self.observed[:, :areas] & ((count > 0) | (expected < 10) | (not self.pooled))
+        few = 10 if self.pooled else torch.inf
+        heeded = self.observed[:, :areas] & ((count > 0) | (expected < few))
         guess = ((count + 0.5).log() - self.log_exposure) * heeded + 0.5 * log_variance
         return Evidence(guess, heeded / (log_variance + 1 / (count + 0.5)))
 

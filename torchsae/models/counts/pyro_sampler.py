@@ -121,7 +121,7 @@ def sample_pyro(
         transitions = run.sweeps * run.state["divergences"].numel()
         warnings.append(divergence_warning(divergences, transitions))
     verdict = {
-        "converged": int(run.diagnostics.converged),
+        "converged": int(not run.diagnostics.shortfalls()),
         "min_ess": float(run.diagnostics.ess.min()),
         "max_rhat": float(run.diagnostics.rhat.max()),
     }

@@ -28,7 +28,7 @@ def paper_regression(seen: Observations, walk: RandomWalk, *, intercept: bool) -
 def pooled_regression(seen: Observations, walk: RandomWalk, *, intercept: bool) -> Tensor:
     """The linear predictor, (period, area), with priors that ignore the predictors' units."""
     weight = seen.populated / seen.populated.sum()
-    centre = (seen.predictors * weight).sum((1, 2), keepdim=True) * intercept
+    centre = (seen.predictors * weight).sum((1, 2), keepdim=True) * float(intercept)
     spread = ((seen.predictors - centre).square() * weight).sum((1, 2), keepdim=True).sqrt()
     spread = torch.where(spread > 1e-12 * centre.abs(), spread, torch.inf)
     design = (seen.predictors - centre) / spread * seen.populated
