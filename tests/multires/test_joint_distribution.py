@@ -69,8 +69,10 @@ def forward(sampler, random):
         relative = amplitude * gaussian(random, kernel(clusters, 1e-4))[..., 0]
         members = problem.rows.membership.toarray()
         group_prior = random.normal(_GROUP_MEAN, _GROUP_SD, (CHAINS, 3))
-        log_members = np.log(members.sum(1)) - np.log(members.sum(1)).mean()
-        sd = np.exp(group_prior[:, :1] + group_prior[:, 1:2] * log_members)
+        log_sizes = np.log(members @ problem.size[0])
+        sd = np.exp(group_prior[:, :1] + group_prior[:, 1:2] * (log_sizes - log_sizes.mean()))
+        state["group_volatility"] = random.normal(size=sd.shape)
+        sd *= np.exp(state["group_volatility"] / 2)
         memory = np.tanh(group_prior[:, 2])[:, None, None]
         groups = gaussian(random, memory**lags / (1 - memory**2), len(members)) * sd[:, None]
         family = random.gamma(1, _COEFFICIENT_SCALE**-2, (CHAINS, prior.families.max() + 1))
@@ -150,6 +152,7 @@ def statistics(sampler, state):
     }
     if sampler.shared:
         others["group_prior"] = state["group_prior"].movedim(0, -1)
+        others["group_volatility"] = state["group_volatility"]
         others["group_steps"] = state["group_effects"].diff(dim=0).square().mean(0)
     others |= {"misses": misses * nesting.present, "levels": relative.mean(0)}
     others["steps"] = relative.diff(dim=0).movedim(1, 0)

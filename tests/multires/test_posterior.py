@@ -36,7 +36,7 @@ def misfit(sampler, monkeypatch, sweeps):
     """The largest error of the chains' whitened means and covariances, in standard errors."""
     generator = torch.Generator().manual_seed(2)
     state = sampler.start(CHAINS, generator)
-    for name in "clusters", "labels", "family_precision", "volatility":
+    for name in "clusters", "labels", "family_precision", "volatility", "group_volatility":
         if name in state:
             state[name] = state[name][:1].expand_as(state[name]).clone()
     if sampler.shared:

@@ -8,6 +8,7 @@ from torchsae.kernels.gaussian_block import gaussian_block
 from torchsae.kernels.variates import accept, normal
 from torchsae.linalg import small
 from torchsae.linalg.nested_solver import NestedFactor, NestedSystem
+from torchsae.models.multires.by_cluster import total
 from torchsae.models.multires.evidence import GaussianEvidence
 from torchsae.models.multires.problem import Problem
 from torchsae.models.multires.processes import SizedProcess
@@ -27,8 +28,12 @@ class BlockSampler(MultiresSampler):
         rows = problem.rows
         counts = np.zeros(problem.size.shape)
         np.add.at(counts, (rows.layout.series[rows.own], rows.layout.unit[rows.own]), 1)
-        few = (counts > 1).mean(axis=1).min() < _FEW_TIME_SERIES
-        self._few_time_series = few and not problem.options.paper
+        self._has_series = problem.tensor(counts > 1)
+        # Predictors can form clusters of nothing but areas with one row.
+        few = (counts > 1).mean(
+            axis=1
+        ).min() < _FEW_TIME_SERIES or problem.options.cluster_predictors
+        self._moves_given_rows = few and not problem.options.paper
 
     def start(self, chains: int, generator: Generator) -> State:
         state = self.draw_parameters(chains, generator)
@@ -43,7 +48,7 @@ class BlockSampler(MultiresSampler):
         covariance = self.mixture.covariance(state)
         if self.shared:
             state = self.shared.update(state, evidence.by_shift(covariance), generator)
-        if self._few_time_series:
+        if self._moves_given_rows:
             state = self._move_given_rows(state, covariance, generator)
             covariance = self.mixture.covariance(state)
         state = self.draw_values(state, covariance, generator)
@@ -52,7 +57,7 @@ class BlockSampler(MultiresSampler):
     def _move_given_rows(self, state: State, covariance: Tensor, generator: Generator) -> State:
         """Move all clusters with everything Gaussian integrated out, even the pseudo values.
 
-        When hardly any area has two rows, the pseudo values are mostly echoes of the clusters'
+        When hardly any area of a cluster has two rows, the pseudo values are mostly echoes of the clusters'
         parameters, and conditioning on them would hold those parameters nearly still.
         """
         residual = self.residual.expand(covariance.shape[2], -1, -1)
@@ -62,7 +67,11 @@ class BlockSampler(MultiresSampler):
             return -(factor.log_det + (residual * factor.solve(residual).rows).sum(-1)) / 2
 
         assert isinstance(self.mixture.process, SizedProcess)
-        proposal = self.mixture.process.propose(state["clusters"], generator)
+        labels = state["labels"]
+        informed = total(self._has_series.expand_as(labels), labels, self.mixture.slots)
+        proposal = self.mixture.process.propose(
+            state["clusters"], 1 / (1 + informed / 40), generator
+        )
         proposed = self.mixture.covariance(state | {"clusters": proposal})
         moved = accept(log_likelihood(proposed) - log_likelihood(covariance), generator)
         return state | {

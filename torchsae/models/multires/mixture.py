@@ -123,15 +123,17 @@ class Mixture:
     def _move_clusters(
         self, state: State, evidence: Evidence, adapt: bool, generator: Generator
     ) -> State:
-        """The metric is the sum of squares of the areas' scores, so one step suits all sizes."""
+        """The metric is the scatter of the areas' scores, so one step suits all sizes."""
         labels, clusters = state["labels"], state["clusters"]
-        process = self._process(state)
+        process, sizes = self._process(state), dirichlet_process.cluster_sizes(labels, self.slots)
         outer_sums = by_cluster.OuterSums(labels, self.slots)
 
         def geometry(parameters: Tensor) -> Geometry:
             density, scores = process.scores(parameters, labels, evidence.with_slope)
             sums = by_cluster.total(torch.cat([density[None], scores]), labels, self.slots)
-            areas = Geometry(sums[0], sums[1:].movedim(0, -1), outer_sums(scores[None]))
+            gradient = sums[1:].movedim(0, -1)
+            common = gradient[..., None] * (gradient / (sizes[..., None] + 2))[..., None, :]
+            areas = Geometry(sums[0], gradient, outer_sums(scores[None]) - common)
             return self.process.geometry(parameters, areas)
 
         log_step = state["log_step"]

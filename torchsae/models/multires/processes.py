@@ -81,9 +81,10 @@ class SizedProcess:
         process._squared = self._squared * volatility.exp()
         return process
 
-    def propose(self, parameters: Tensor, generator: Generator) -> Tensor:
-        """A move of all clusters that is reversible for the base distribution."""
-        angle = math.pi / 2 * (-3 * uniform((*parameters.shape[:2], 1, 1), generator)).exp()
+    def propose(self, parameters: Tensor, reach: Tensor, generator: Generator) -> Tensor:
+        """A move that is reversible for the base distribution; ``reach`` (0 to 1) is by cluster."""
+        angle = math.pi / 2 * (-2.5 * uniform((*parameters.shape[:2], 1), generator)).exp()
+        angle = (angle * reach)[..., None]
         fresh = self._sd * normal(parameters.shape, generator)
         return self._mean + angle.cos() * (parameters - self._mean) + angle.sin() * fresh
 

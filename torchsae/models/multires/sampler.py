@@ -26,6 +26,7 @@ DIMS = {
     "concentration": ("series",),
     "volatility": ("series", "area"),
     "family_precision": ("series", "family"),
+    "group_volatility": ("series", "group"),
     "group_prior": ("series", "group_parameter"),
     "shared_coefficients": ("series", "coefficient"),
     "coefficients": ("series", "area", "period", "feature"),
@@ -93,6 +94,7 @@ class MultiresSampler:
         if self.shared:
             record["volatility"] = state["volatility"].index_select(2, self._grid_order).float()
             record["family_precision"] = state["family_precision"]
+            record["group_volatility"] = state["group_volatility"]
             record["group_prior"] = state["group_prior"].movedim(0, -1)
             record["shared_coefficients"] = (state["coefficients"][:, :, None] @ self._to_units)[
                 :, :, 0
@@ -136,5 +138,6 @@ def recorded_state(
     if not problem.options.paper:
         state["volatility"] = kept("volatility").double()
         state["family_precision"] = kept("family_precision")
+        state["group_volatility"] = kept("group_volatility")
         state["group_prior"] = kept("group_prior").movedim(-1, 0)
     return state

@@ -25,8 +25,9 @@ class SharedEffects:
 
     Effects are relative to an area's size. Each family of coefficients has a variance with an
     inverse gamma prior. A group's effects are an AR(1) series; ``group_prior`` is (3, chain,
-    series): the log standard deviation of its innovations, its slope in the log of the number of members, and the
-    inverse hyperbolic tangent of the correlation.
+    series): the log standard deviation of its innovations, its slope in the log of the group's size, and the
+    inverse hyperbolic tangent of the correlation. ``group_volatility`` is the log of each
+    group's own variance over that, standard normal.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,8 +41,9 @@ class SharedEffects:
             problem.tensor(prior.loading),
             active,
         )
-        logs = members.log()
-        self._log_members = (logs - (logs * active).sum() / active.sum().clamp_min(1)) * active
+        logs = nesting.sum_members(problem.tensor(problem.size)).log()
+        centre = (logs * active).sum(-1, keepdim=True) / active.sum().clamp_min(1)
+        self._log_sizes = (logs - centre) * active
         self._families = nesting.tensor(
             prior.families[:, None] == range(prior.families.max(initial=0) + 1)
         )
@@ -57,6 +59,7 @@ class SharedEffects:
             "family_precision": gamma(shape, generator) / _COEFFICIENT_SCALE**2,
             "group_prior": self._mean + self._sd * normal((3, chains, self._series), generator),
         }
+        state["group_volatility"] = normal((chains, self._series, self._nesting.groups), generator)
         return state | self.as_state(self.draw_prior(state, generator))
 
     @staticmethod
@@ -68,12 +71,13 @@ class SharedEffects:
         return {"coefficients": values.coefficients, "group_effects": values.groups}
 
     def _log_sd(self, log_sd: Tensor, slope: Tensor) -> Tensor:
-        return log_sd[..., None] + slope[..., None] * self._log_members
+        return log_sd[..., None] + slope[..., None] * self._log_sizes
 
     def precisions(self, state: State) -> EffectPrecisions:
         log_sd, slope, memory = state["group_prior"]
         years = autoregressive_precision(memory.tanh(), self._years)[:, :, None]
-        groups = (-2 * self._log_sd(log_sd, slope)).exp()[..., None, None] * years
+        log_variance = 2 * self._log_sd(log_sd, slope) + state["group_volatility"]
+        groups = (-log_variance).exp()[..., None, None] * years
         return EffectPrecisions(state["family_precision"] @ self._families.T, groups)
 
     def _coloured(self, innovations: Tensor, prior: Tensor) -> Tensor:
@@ -94,10 +98,11 @@ class SharedEffects:
 
     def draw_prior(self, state: State, generator: Generator) -> EffectValues:
         precision = state["family_precision"] @ self._families.T
-        shape = self._years, *precision.shape[:2], len(self._log_members)
+        shape = self._years, *precision.shape[:2], self._nesting.groups
         return EffectValues(
             normal(precision.shape, generator) * precision.rsqrt(),
-            self._coloured(normal(shape, generator), state["group_prior"]),
+            self._coloured(normal(shape, generator), state["group_prior"])
+            * (state["group_volatility"] / 2).exp(),
         )
 
     def update(
@@ -116,13 +121,23 @@ class SharedEffects:
         shape = (1 + self._families.sum(0) / 2).expand_as(squares)
         precision = gamma(shape, generator) / (_COEFFICIENT_SCALE**2 + squares / 2)
         effects = state["group_effects"]
-        prior = self._given_effects(state["group_prior"], effects, generator)
+        volatility = self._volatility(state, generator)
+        prior = self._given_effects(
+            state["group_prior"], effects * (-volatility / 2).exp(), generator
+        )
         prior, effects = self._given_innovations(prior, effects, log_ratio, generator)
-        return state | {
-            "family_precision": precision,
-            "group_prior": prior,
-            "group_effects": effects,
-        }
+        moved = {"group_prior": prior, "group_effects": effects, "group_volatility": volatility}
+        return state | moved | {"family_precision": precision}
+
+    def _volatility(self, state: State, generator: Generator) -> Tensor:
+        """Each group's own. One without effects keeps its first draw, which nothing reads."""
+        squares = self._innovations(state["group_effects"], state["group_prior"]).square().sum(0)
+
+        def log_density(points: Tensor) -> Tensor:
+            return -(points.square() + self._years * points + squares * (-points).exp()) / 2
+
+        moved = lattice(state["group_volatility"], log_density, 0.4, generator=generator)
+        return torch.where(self.effects.active > 0, moved, state["group_volatility"])
 
     def _log_prior(self, prior: Tensor) -> Tensor:
         return -((prior - self._mean) / self._sd).square().sum(0) / 2
