@@ -55,7 +55,7 @@ def run(
 
     with ThreadPoolExecutor(1) as pool:
         slow = pool.submit(
-            isolated, _on_core, -1, run_pyro, peer_data(one)[0], seed=job.seed, **pyro
+            lambda: isolated(_on_core, -1, run_pyro, peer_data(one)[0], seed=job.seed, **pyro)
         )
         if cores() == 1:
             slow.result()

@@ -29,7 +29,7 @@ def _violins(table: pd.DataFrame, ratio: pd.Series, label: str) -> Figure:
     """The log of `ratio` by domain type and model. Ratios of 0 have no log, and are not shown."""
     figure = Figure(figsize=(13, 4), layout="constrained")
     panels = figure.subplots(1, 5, sharey=True)
-    shown = table.assign(error=np.log(ratio[ratio > 0])).dropna(subset="error")
+    shown = table.assign(error=np.log(ratio[ratio > 1e-12])).dropna(subset="error")
     for panel, (kind, rows) in zip(panels, shown.groupby("domain_type"), strict=False):
         errors = {str(name): part for name, part in rows.groupby("model", sort=False)["error"]}
         panel.violinplot(list(errors.values()), showextrema=False, showmedians=True)

@@ -24,6 +24,7 @@ def changed(data, table, row, **cells):
         ({"variance": 0.0}, 0.0, "taken as exact"),
         ({"variance": 0.0, "n": 2}, np.nan, "imputed"),
         ({"variance": 0.0, "estimate": 0.0}, np.nan, "imputed"),
+        ({"variance": 1e-26, "n": 2}, np.nan, "imputed"),
         ({"n": np.nan}, 60.0, "with no n"),
         ({"start_year": 2016}, np.nan, "several years left out"),
     ],

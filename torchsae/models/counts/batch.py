@@ -120,5 +120,5 @@ def _benchmarks(inputs: CountInputs) -> list[np.ndarray]:
         depth = max((place + 1 for place, overlap in enumerate(overlaps) if overlap), default=0)
         if depth == len(layers):
             layers.append([])
-        layers[depth].append(group)
+        layers[depth].append(int(group))
     return [np.array(layer) for layer in layers]

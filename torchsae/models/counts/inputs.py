@@ -189,6 +189,7 @@ def _exposure_and_predictors(
 
 def _usable_variances(data: SurveyData, rows: pd.DataFrame, notes: list[str]) -> np.ndarray:
     estimate, variance = rows["estimate"].to_numpy(), rows["variance"].to_numpy()
+    variance = np.where(variance < (1e-10 * estimate) ** 2, 0.0, variance)  # rounding error
     respondents = rows["n"].to_numpy() if "n" in rows else np.full(len(rows), np.nan)
     by_chance = (variance == 0) & (respondents > 0) & (respondents <= _MOST_RESPONDENTS_AGREEING)
     unusable = np.isnan(variance) | by_chance | ((estimate == 0) & (variance == 0))

@@ -94,7 +94,7 @@ def _match(
     refuse(
         pd.Series(found < 0, units.index),
         source,
-        lambda row: f"{fault} " + (listed(f"{k} {units.at[row, k]}" for k in keys) or "exposure"),
+        lambda row: f"{fault} " + (listed(f"{k} {units.at[row, k]!s}" for k in keys) or "exposure"),
     )
     return combinations.get_indexer(known_keys), found
 
