@@ -106,6 +106,9 @@ def forward(sampler, random):
     if problem.options.errors == "independent":
         state["pseudo"] = sampler.split.draw(batch_last(values), torch.Generator().manual_seed(1))
     state["log_step"] = torch.full((CHAINS, 1, 1), -1.0, dtype=torch.float64)
+    if problem.options.paper:
+        state["metric"] = torch.diag_embed(torch.full_like(state["clusters"], 4.0))
+        state["log_stride"] = state["log_step"]
     # The anchor may depend on the rows but not on the true values; any will do.
     state["anchor"] = torch.zeros_like(state["latent"][:, :1])
     return state

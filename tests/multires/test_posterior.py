@@ -43,7 +43,7 @@ def misfit(sampler, monkeypatch, sweeps):
         state["group_prior"] = state["group_prior"][:, :1].expand(-1, CHAINS, -1).clone()
         monkeypatch.setattr(sampler.shared, "update", lambda state, *_: state)
     monkeypatch.setattr(sampler.mixture, "update", lambda state, *_: state)
-    monkeypatch.setattr(sampler, "draw_local_coefficients", lambda state, _: state)
+    monkeypatch.setattr(sampler, "draw_local_coefficients", lambda state, *_: state)
     for step in range(sweeps):
         state = sampler.sweep(state, generator, step=step, warmup=0)
 

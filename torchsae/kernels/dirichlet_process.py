@@ -32,13 +32,16 @@ def draw_concentration(concentration: Tensor, sizes: Tensor, generator: Generato
 
 def draw_log_weights(sizes: Tensor, concentration: Tensor, generator: Generator) -> Tensor:
     """(*batch, slot) unnormalised log weights of occupied and free slots."""
+    # Sticks go to the free slots in random order, so that a slot says nothing about its cluster.
+    order = uniform(sizes.shape, generator).argsort(-1)
+    sizes = sizes.gather(-1, order)
     free, concentration = sizes == 0, concentration[..., None]
     masses = gamma(torch.cat([sizes.clamp_min(1), concentration], dim=-1), generator).log()
     log_left = torch.where(free, uniform(sizes.shape, generator).log() / concentration, 0.0)
     last = free.cumsum(-1) == free.sum(-1, keepdim=True)
     log_piece = torch.where(last, 0.0, (-log_left.expm1()).log())
     sticks = masses[..., -1:] + log_left.cumsum(-1) - log_left + log_piece
-    return torch.where(free, sticks, masses[..., :-1])
+    return torch.empty_like(sizes).scatter_(-1, order, torch.where(free, sticks, masses[..., :-1]))
 
 
 def draw_labels(

@@ -59,6 +59,7 @@ def sample_fit(
         draws=dataset.sizes["draw"],
         warmup=run.warmup,
         sweeps=run.sweeps,
+        seconds_per_sweep=run.seconds_per_sweep,
         interrupted=run.interrupted,
         settings={
             "model": identity["model"],

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import statistics
 import time
+from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -63,6 +65,7 @@ class Run:
     warmup: int
     sweeps: int
     seconds: float
+    seconds_per_sweep: float | None
     interrupted: bool
     warnings: list[str]
 
@@ -119,6 +122,7 @@ def run(
         warmup=loop.warmup,
         sweeps=loop.step - loop.warmup,
         seconds=loop.seconds,
+        seconds_per_sweep=statistics.fmean(loop.durations) if loop.durations else None,
         interrupted=interrupted,
         warnings=loop.warnings,
     )
@@ -150,6 +154,7 @@ class _Loop:
         self.started = self.saved_at = time.monotonic()
         self.sampler, self.settings = sampler, settings
         self.warnings: list[str] = []
+        self.durations: deque[float] = deque(maxlen=200)
         self.path = None if settings.checkpoint is None else Path(settings.checkpoint)
         saved = Checkpoint.load(self.path) if self.path and self.path.exists() else None
         self.seed = resolve_seed(saved.identity["seed"] if saved and seed is None else seed)
@@ -185,6 +190,7 @@ class _Loop:
         return time.monotonic() - self.started
 
     def advance(self) -> None:
+        began = time.perf_counter()
         self.state = self.sampler.sweep(
             self.state, self.generator, step=self.step, warmup=self.warmup
         )
@@ -194,6 +200,8 @@ class _Loop:
             self.store.make_room()
             if sampled % self.store.stride == 0:
                 self.store.add(self.sampler.record(self.state))
+        if sampled > 0:
+            self.durations.append(time.perf_counter() - began)
 
     def check(self) -> Diagnostics | None:
         """The final diagnostics, or None after setting a later time to look again."""

@@ -44,7 +44,7 @@ class BlockSampler(MultiresSampler):
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
         residual = state["pseudo"] - self.prior_mean(state, self.system)
         evidence = GaussianEvidence(residual, self._evidence_base)
-        state = self.mixture.update(state, evidence, step < warmup, generator)
+        state = self.mixture.update(state, evidence, step, warmup, generator)
         covariance = self.mixture.covariance(state)
         if self.shared:
             state = self.shared.update(state, evidence.by_shift(covariance), generator)
@@ -52,7 +52,7 @@ class BlockSampler(MultiresSampler):
             state = self._move_given_rows(state, covariance, generator)
             covariance = self.mixture.covariance(state)
         state = self.draw_values(state, covariance, generator)
-        return self.draw_local_coefficients(state, generator)
+        return self.draw_local_coefficients(state, generator, step)
 
     def _move_given_rows(self, state: State, covariance: Tensor, generator: Generator) -> State:
         """Move all clusters with everything Gaussian integrated out, even the pseudo values.

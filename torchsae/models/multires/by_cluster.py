@@ -36,6 +36,8 @@ def transform(matrices: Tensor, labels: Tensor, values: Tensor) -> Tensor:
 
 def total(values: Tensor, labels: Tensor, slots: int) -> Tensor:
     """(..., chain, series, area) -> (..., chain, series, slot)."""
+    if slots == 1:
+        return values.sum(-1, keepdim=True)
     sums = values.new_zeros(*values.shape[:-1], slots)
     return sums.scatter_add_(-1, labels.expand_as(values), values)
 

@@ -120,7 +120,7 @@ class EllipticalSampler(MultiresSampler):
             uncorrected = replace(evidence.data, anchor=None)
             evidence = replace(evidence, data=uncorrected, position=normal(pseudo.shape, generator))
         state = self.mixture.update(
-            state, evidence if self.logged else evidence.gaussian(), step < warmup, generator
+            state, evidence if self.logged else evidence.gaussian(), step, warmup, generator
         )
         covariance = self.mixture.covariance(state)
         posterior = evidence.posterior(covariance)
@@ -136,7 +136,7 @@ class EllipticalSampler(MultiresSampler):
             state["anchor"] = torch.lerp(
                 state["latent"].mean(1, keepdim=True), state["anchor"], _ANCHOR_MEMORY
             )
-        return self.draw_local_coefficients(state, generator)
+        return self.draw_local_coefficients(state, generator, step)
 
     def _linearised(self, pseudo: Tensor, anchor: Tensor) -> _Linearised:
         if not self.logged:

@@ -6,10 +6,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchsae.kernels import dirichlet_process
-from torchsae.kernels.langevin import Geometry, langevin
 from torchsae.kernels.variates import accept, gamma, normal, uniform
 from torchsae.linalg.small import Upper, symmetric
-from torchsae.models.multires import by_cluster
+from torchsae.models.multires.cluster_moves import ClusterPosterior, hamiltonian_move, langevin_move
 from torchsae.models.multires.predictor_clusters import PredictorClusters
 from torchsae.models.multires.processes import Process, SizedProcess
 from torchsae.sampling.driver import State
@@ -17,7 +16,6 @@ from torchsae.sampling.driver import State
 _ENUMERATED_CLUSTERS = 4
 _STARTING_CLUSTERS = 4
 _SORTING_ROUNDS = 8
-_ACCEPTANCE = 0.55
 
 
 class Evidence(Protocol):
@@ -29,7 +27,7 @@ class Evidence(Protocol):
 
 
 class Mixture:
-    """Owns ``labels`` (chain, series, area), ``clusters``, ``concentration`` and ``log_step``.
+    """Owns ``labels`` (chain, series, area), ``clusters``, ``concentration`` and their moves' tuning.
 
     Under the default prior it also owns ``volatility``: the log of each area's variance over its
     cluster's, standard normal. It gives heavy tails, so that an area with a shock of its own need
@@ -49,6 +47,12 @@ class Mixture:
         }
         if isinstance(self.process, SizedProcess):
             state["volatility"] = normal(places.shape, generator)
+        else:
+            # Small shapes give the nearly constant coefficients that a prior with mean zero needs.
+            # From large ones a chain can stay for long in a minor mode of long length scales.
+            state["clusters"][..., 2] -= 3 + 7 * uniform((chains, series, self.slots), generator)
+            state["metric"] = torch.diag_embed(torch.ones_like(state["clusters"]))
+            state["log_stride"] = state["log_step"].clone()
         if self.predictors:
             state |= self.predictors.start((chains, series, self.slots), generator)
             state = self._sorted_by_predictors(state, self.predictors, generator)
@@ -80,14 +84,16 @@ class Mixture:
         """(year, year, chain, series, area)."""
         return symmetric(self._covariance(state))
 
-    def update(self, state: State, evidence: Evidence, adapt: bool, generator: Generator) -> State:
+    def update(
+        self, state: State, evidence: Evidence, step: int, warmup: int, generator: Generator
+    ) -> State:
         if "volatility" in state:
             state = state | {"volatility": self._move_volatility(state, evidence, generator)}
         if self.slots > 1:
             state = state | self._draw_labels(state, evidence, generator)
         if self.predictors:
             state = state | self.predictors.update(state, generator)
-        return state | self._move_clusters(state, evidence, adapt, generator)
+        return self._move_clusters(state, evidence, step, step < warmup, generator)
 
     def _move_volatility(self, state: State, evidence: Evidence, generator: Generator) -> Tensor:
         current = state["volatility"]
@@ -121,25 +127,11 @@ class Mixture:
         return {"labels": labels, "clusters": clusters, "concentration": concentration}
 
     def _move_clusters(
-        self, state: State, evidence: Evidence, adapt: bool, generator: Generator
+        self, state: State, evidence: Evidence, step: int, adapt: bool, generator: Generator
     ) -> State:
-        """The metric is the scatter of the areas' scores, so one step suits all sizes."""
-        labels, clusters = state["labels"], state["clusters"]
-        process, sizes = self._process(state), dirichlet_process.cluster_sizes(labels, self.slots)
-        outer_sums = by_cluster.OuterSums(labels, self.slots)
-
-        def geometry(parameters: Tensor) -> Geometry:
-            density, scores = process.scores(parameters, labels, evidence.with_slope)
-            sums = by_cluster.total(torch.cat([density[None], scores]), labels, self.slots)
-            gradient = sums[1:].movedim(0, -1)
-            common = gradient[..., None] * (gradient / (sizes[..., None] + 2))[..., None, :]
-            areas = Geometry(sums[0], gradient, outer_sums(scores[None]) - common)
-            return self.process.geometry(parameters, areas)
-
-        log_step = state["log_step"]
-        step = (log_step + 1 - 2.5 * uniform(clusters.shape[:-1], generator)).clamp_max(0).exp()
-        clusters, moved = langevin(clusters, geometry, step, generator=generator)
-        if adapt:
-            accepted = moved.gather(-1, labels).double().mean(-1, keepdim=True)
-            log_step = (log_step + 0.15 * (accepted - _ACCEPTANCE)).clamp(-5, 0)
-        return {"clusters": clusters, "log_step": log_step}
+        posterior = ClusterPosterior(
+            self._process(state), state["labels"], self.slots, evidence.with_slope
+        )
+        if "metric" in state and step % 2:
+            return state | hamiltonian_move(state, posterior, adapt, generator)
+        return state | langevin_move(state, posterior, adapt, generator)

@@ -20,6 +20,8 @@ from torchsae.models.multires.shared import SharedEffects
 from torchsae.models.multires.splitting import GroupRowSplit, Likelihood, SharedErrorSplit
 from torchsae.sampling.driver import State
 
+_SWEEPS_PER_WISHART = 4
+
 DIMS = {
     "cluster": ("series", "area"),
     "cluster_parameters": ("series", "slot", "cluster_parameter"),
@@ -104,10 +106,11 @@ class MultiresSampler:
             record["coefficients"] = local[:, :, self._grid_order] @ self._to_units[:, None]
         return record
 
-    def draw_local_coefficients(self, state: State, generator: Generator) -> State:
+    def draw_local_coefficients(self, state: State, generator: Generator, step: int = 0) -> State:
         """The paper's Wishart step and, if they are to be kept, the areas' coefficients."""
         process = self.mixture.process
-        if not isinstance(process, CoefficientProcess):
+        due = step % _SWEEPS_PER_WISHART == 0 or self.problem.options.keep_coefficients
+        if not (due and isinstance(process, CoefficientProcess)):
             return state
         labels, latent = state["labels"], state["latent"]
         sizes = cluster_sizes(labels, self.mixture.slots)

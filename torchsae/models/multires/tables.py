@@ -32,7 +32,7 @@ def _cluster_tables(problem: Problem, draws: xr.Dataset) -> dict[str, pd.DataFra
     """Summaries that do not depend on the order of the labels."""
     labels = draws["cluster"].to_numpy()
     labels = labels.reshape(-1, *labels.shape[2:])
-    covariance = _area_covariances(problem, draws)
+    covariance = area_covariances(problem, draws)
     years = problem.grid.years
     counts, members, covariances = [], [], []
     for series in range(len(problem.grid.series)):
@@ -62,7 +62,7 @@ def _cluster_tables(problem: Problem, draws: xr.Dataset) -> dict[str, pd.DataFra
     return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
 
-def _area_covariances(problem: Problem, draws: xr.Dataset) -> np.ndarray:
+def area_covariances(problem: Problem, draws: xr.Dataset) -> np.ndarray:
     """(series, area, year, year): the posterior mean covariance of an area's own movements,
     relative to its size."""
     mixture = Mixture(build_process(problem), problem.options.max_clusters, None)

@@ -1,0 +1,12 @@
+# @package _global_
+# Coverage pools thousands of intervals, so it needs fewer draws than publishing them does.
+sampler:
+  chains: 2
+  warmup: 100
+  draws: 250
+
+experiment:
+  _target_: torchsae.experiments.acs_coverage.run
+  areas: 1000
+  windows: [1, 9]
+  replicates: 2

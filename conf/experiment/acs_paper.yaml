@@ -1,0 +1,13 @@
+# @package _global_
+# Under the paper's prior the national chains keep different partitions however long they run,
+# so the length is fixed, and summary.json says how far they are from converged.
+sampler:
+  warmup: 150
+  draws: 200
+
+experiment:
+  _target_: torchsae.experiments.acs_paper.run
+  folder: ${oc.env:TORCHSAE_DATA,../shared/data}/acs-employed # unless data.path is given
+  years: [2008, 2012]
+  county: "37049" # Craven County, North Carolina
+  prior: paper
