@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint install
+.PHONY: run test lint install peers
 
 run: $(READY)
 	$(BIN)/torchsae model=multires out=results/example
@@ -16,6 +16,10 @@ lint: $(READY)
 	$(BIN)/mypy
 
 install: $(READY)
+
+# The libraries that the benchmarks compare with.
+peers: $(READY)
+	$(BIN)/pip install --quiet --editable ".[peers]"
 
 $(READY): pyproject.toml .ci/install_torch.py
 	$(PYTHON) -m venv .venv

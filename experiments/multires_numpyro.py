@@ -55,7 +55,7 @@ class _Model:
         return unit * jnp.exp(point[3 : 3 + self.size])
 
     def log_likelihood(self, covariance: Array, mean: Array, observed: Array) -> Array:
-        total, means, covariances = 0.0, [], []
+        total, means, covariances = jnp.zeros(()), [], []
         for units, averages, present, slots in self.own:
             here, spread = mean[:, units], covariance[..., units]
             values, noise = (v[slots].reshape(present.shape) for v in (observed, self.noise))

@@ -8,7 +8,9 @@ five years is cheaper than the paper's approximate temporary space.
 # ruff: noqa: NPY002  (numba compiles these calls, with a state for each thread)
 
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -19,7 +21,9 @@ from .measure import cores
 
 Array = np.ndarray
 _SLOTS, _AUXILIARY, _NUGGET = 64, 2, 1e-8
-_compiled = njit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
+_compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = njit(
+    nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"}
+)
 
 
 @_compiled
@@ -281,7 +285,8 @@ def sample(problem: Problem, *, seconds: float, chains: int, seed: int) -> tuple
         _run(data, state, 0, random.integers(2**31))
         return state
 
-    states, kept = [start() for _ in range(chains)], []
+    states = [start() for _ in range(chains)]
+    kept: list[list[Array]] = []
     stride, deadline = max(1, 2000 // areas), time.perf_counter() + seconds
     with ThreadPoolExecutor(cores()) as pool:
         while time.perf_counter() < deadline or len(kept) < 8:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchsae import census
+    import torchsae.census as census
     from torchsae.data.errors import InputError
     from torchsae.data.folder import read
     from torchsae.data.survey import SurveyData

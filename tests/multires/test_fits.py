@@ -286,7 +286,7 @@ def test_series_are_fitted_on_their_own(data):
     for name, part in both.estimates.groupby("series"):
         alone = quick(data.replace(estimates=part), MEDIUM).estimates()
         gap = (
-            together.query("series == @name")["estimate"].to_numpy() - alone["estimate"]
+            together["estimate"][together["series"] == name].to_numpy() - alone["estimate"]
         ) / alone["sd"]
         assert gap.abs().mean() < 0.12
 

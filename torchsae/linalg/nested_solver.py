@@ -44,7 +44,7 @@ class Effects:
 
 @dataclass(frozen=True)
 class EffectValues:
-    """``coefficients`` are (chain, series, coefficient); ``groups`` (time, chain, series, group)."""
+    """Values: (chain, series, coefficient) and (time, chain, series, group)."""
 
     coefficients: Tensor
     groups: Tensor

@@ -75,8 +75,8 @@ def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
     parts = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-        tensors = (torch.from_numpy(part).to(device) for part in parts)
-        return torch.sparse_csr_tensor(*tensors, matrix.shape, device=device)
+        starts, columns, values = (torch.from_numpy(part).to(device) for part in parts)
+        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, device=device)
 
 
 def _sparse_product(matrix: Tensor, values: Tensor) -> Tensor:

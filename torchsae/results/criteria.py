@@ -31,8 +31,9 @@ def criteria(fit: Fit) -> dict[str, Any]:
     if unreliable.any():
         worst = fit.data.estimates.index[terms.rows[shape.argmax()]]
         notes.append(
-            f"Leave-one-out and LPML are unreliable for {unreliable.sum():,} of {len(shape):,} rows, "
-            f"whose Pareto k is above {limit:.2f}. The worst is {fit.data.locate('estimates', worst)}."
+            f"Leave-one-out and LPML are unreliable for {unreliable.sum():,} of {len(shape):,} "
+            f"rows, whose Pareto k is above {limit:.2f}. "
+            f"The worst is {fit.data.locate('estimates', worst)}."
         )
     for note in notes:
         logger.warning(note)

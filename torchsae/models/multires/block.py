@@ -57,7 +57,7 @@ class BlockSampler(MultiresSampler):
     def _move_given_rows(self, state: State, covariance: Tensor, generator: Generator) -> State:
         """Move all clusters with everything Gaussian integrated out, even the pseudo values.
 
-        When hardly any area of a cluster has two rows, the pseudo values are mostly echoes of the clusters'
+        When hardly any area of a cluster has two rows, the pseudo values are mostly echoes of its
         parameters, and conditioning on them would hold those parameters nearly still.
         """
         residual = self.residual.expand(covariance.shape[2], -1, -1)

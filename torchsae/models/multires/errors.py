@@ -71,7 +71,7 @@ def error_model(
 
 
 def _yearly_variances(rows: SurveyRows, size: np.ndarray) -> np.ndarray:
-    """(series, area, year): published where there is a 1-year row, else from the shortest period."""
+    """(series, area, year): published, or else implied by the shortest period."""
     layout, operator = rows.layout, rows.operator()
     result = np.full(rows.shape, np.nan)
     yearly = result

@@ -27,7 +27,7 @@ class Evidence(Protocol):
 
 
 class Mixture:
-    """Owns ``labels`` (chain, series, area), ``clusters``, ``concentration`` and their moves' tuning.
+    """Owns ``labels`` (chain, series, area), ``clusters``, ``concentration`` and step sizes.
 
     Under the default prior it also owns ``volatility``: the log of each area's variance over its
     cluster's, standard normal. It gives heavy tails, so that an area with a shock of its own need

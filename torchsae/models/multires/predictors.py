@@ -29,7 +29,7 @@ def predictor_values(
         if missing.any():
             notes.append(
                 f"Imputed {missing.sum():,} missing cells of the predictor {name!r}, in "
-                f"{missing.any(axis=(0, 2)).sum():,} areas. The table imputed_predictors lists them."
+                f"{missing.any(axis=(0, 2)).sum():,} areas. See the table imputed_predictors."
             )
     return np.broadcast_to(cube, (*grid.shape, len(names)))
 
@@ -39,9 +39,9 @@ def _refuse_gaps(data: SurveyData, grid: Grid, names: list[str], *, cells: bool)
     assert table is not None
     table = table[(grid.period_positions(table, "year") >= 0) & (grid.series_positions(table) >= 0)]
     if cells and (blank := table[names].isna()).any(axis=None):
-        row = blank.any(axis=1).idxmax()
+        row, column = np.argwhere(blank.to_numpy())[0]
         raise InputError(
-            f"{data.locate('predictors', int(row))}: {blank.loc[row].idxmax()!r} is missing, "
+            f"{data.locate('predictors', table.index[row])}: {names[column]!r} is missing, "
             "and model.impute=none."
         )
     given = np.zeros((len(grid.series) if "series" in table else 1, *grid.shape[1:]), dtype=bool)

@@ -24,10 +24,10 @@ class SharedEffects:
     """Owns ``coefficients``, ``group_effects`` and their priors' parameters in the state.
 
     Effects are relative to an area's size. Each family of coefficients has a variance with an
-    inverse gamma prior. A group's effects are an AR(1) series; ``group_prior`` is (3, chain,
-    series): the log standard deviation of its innovations, its slope in the log of the group's size, and the
-    inverse hyperbolic tangent of the correlation. ``group_volatility`` is the log of each
-    group's own variance over that, standard normal.
+    inverse gamma prior. A group's effects are an AR(1) series. ``group_prior`` is (3, chain,
+    series): the log standard deviation of the innovations, its slope in the log of the group's
+    size, and the inverse hyperbolic tangent of the correlation. ``group_volatility`` is the log
+    of each group's own variance over that, standard normal.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -149,7 +149,7 @@ class SharedEffects:
         groups, parameters = self.effects.active.sum(), list(prior)
 
         def log_density(position: int, points: Tensor) -> Tensor:
-            log_sd, slope, memory = [*parameters[:position], points, *parameters[position + 1 :]]
+            log_sd, slope, memory = (points if n == position else parameters[n] for n in range(3))
             correlation = memory.tanh()[..., None]
             form = squares + correlation.square() * inner - 2 * correlation * lagged
             form = (form * (-2 * self._log_sd(log_sd, slope)).exp()).sum(-1)
