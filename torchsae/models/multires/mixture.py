@@ -132,6 +132,11 @@ class Mixture:
         posterior = ClusterPosterior(
             self._process(state), state["labels"], self.slots, evidence.with_slope
         )
-        if "metric" in state and step % 2:
-            return state | hamiltonian_move(state, posterior, adapt, generator)
+        if "metric" in state:
+            # The paper's many parameters cost several sweeps to move, so they take turns.
+            turn = step % (2 if adapt else 4)
+            if turn == 1:
+                return state | hamiltonian_move(state, posterior, adapt, generator)
+            if turn > 0:
+                return state
         return state | langevin_move(state, posterior, adapt, generator)
