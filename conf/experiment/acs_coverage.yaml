@@ -7,6 +7,6 @@ sampler:
 
 experiment:
   _target_: torchsae.experiments.acs_coverage.run
-  areas: 1000
+  areas: 600
   windows: [1, 9]
   replicates: 2

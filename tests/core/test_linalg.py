@@ -68,6 +68,13 @@ def test_covariance_functions(seed):
         lambda p: rational_quadratic(p, 6, 1e-3)[0], point
     )
     torch.testing.assert_close(slopes, jacobian.T)
+    four = torch.cat([point, point[:1] - point[1:2]])
+    rough = torch.autograd.functional.jacobian(
+        lambda p: rational_quadratic(p[:3], 6, 0, p[3])[0], four
+    )
+    value, slopes = rational_quadratic(point, 6, 0, four[3])
+    torch.testing.assert_close(slopes, rough.T)
+    assert torch.linalg.eigvalsh(value[lag_matrix(6, CPU)]).min() > 0
     for times in 1, 2, 6:
         covariance = point[0].tanh() ** lag_matrix(times, CPU) * point[0].cosh() ** 2
         torch.testing.assert_close(

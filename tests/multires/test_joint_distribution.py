@@ -47,9 +47,9 @@ def forward(sampler, random):
     own = np.arange(CHAINS)[:, None], labels
     state = {"concentration": concentration, "labels": labels}
 
-    def kernel(logs, nugget):
+    def kernel(logs, nugget, distance=lags**2):
         precision, length, shape = np.exp(logs[own]).T[:3].swapaxes(1, 2)[..., None, None]
-        return ((1 + lags**2 / (length * shape)) ** -shape + nugget * (lags == 0)) / precision
+        return ((1 + distance / (length * shape)) ** -shape + nugget * (lags == 0)) / precision
 
     if problem.options.paper:
         size = prior.features.shape[-1]
@@ -61,12 +61,15 @@ def forward(sampler, random):
         coefficients = gaussian(random, kernel(clusters, 1e-8), size) @ np.linalg.inv(roots[own])
         latent = (coefficients * prior.features[0]).sum(-1)
     else:
-        clusters = random.normal(SizedProcess._MEAN, SizedProcess._SD, (CHAINS, SLOTS, 4))
+        clusters = random.normal(SizedProcess._MEAN, SizedProcess._SD, (CHAINS, SLOTS, 6))
         state["volatility"] = random.normal(size=(CHAINS, areas))
-        amplitude = np.exp(state["volatility"] / 2 - clusters[own][..., 3] * prior.log_size[0])[
+        amplitude = np.exp(state["volatility"] / 2 - clusters[own][..., 5] * prior.log_size[0])[
             ..., None
         ]
-        relative = amplitude * gaussian(random, kernel(clusters, 1e-4))[..., 0]
+        walk = 1 / (1 + np.exp(-clusters[own][..., 3, None, None]))
+        distance = walk * lags + (1 - walk) * lags**2
+        nugget = 1e-4 + np.exp(clusters[own][..., 4] - clusters[own][..., 1])[..., None, None]
+        relative = amplitude * gaussian(random, kernel(clusters, nugget, distance))[..., 0]
         members = problem.rows.membership.toarray()
         group_prior = random.normal(_GROUP_MEAN, _GROUP_SD, (CHAINS, 3))
         log_sizes = np.log(members @ problem.size[0])

@@ -10,23 +10,32 @@ def lag_matrix(times: int, device: torch.device) -> Tensor:
     return (steps[:, None] - steps).abs()
 
 
-def rational_quadratic(log_parameters: Tensor, times: int, nugget: float) -> tuple[Tensor, Tensor]:
+def rational_quadratic(
+    log_parameters: Tensor, times: int, nugget: float, roughness: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """(1 + lag^2 / (length shape))^-shape / precision, with a relative nugget at lag 0.
 
     Args:
         log_parameters: (*batch, 3): the logs of precision, length and shape.
+        roughness: (*batch,), the logit of a weight that moves from lag^2 to the lag itself: from
+            smooth paths to those of a random walk.
 
     Returns:
-        The covariance by lag, (time, *batch), and its derivatives by the log parameters,
-        (3, time, *batch).
+        The covariance by lag, (time, *batch), and its derivatives, (parameter, time, *batch), by
+        the log parameters and any roughness.
     """
     precision, length, shape = log_parameters.exp().unbind(-1)
     lags = torch.arange(times, dtype=shape.dtype, device=shape.device).view(-1, *[1] * shape.ndim)
-    distance = lags.square() / (length * shape)
+    weight = torch.zeros_like(shape) if roughness is None else roughness.sigmoid()
+    towards_walk = lags - lags.square()
+    distance = (lags.square() + weight * towards_walk) / (length * shape)
     exponent = shape * distance.log1p()
     value = ((-exponent).exp() + nugget * (lags == 0)) / precision
     stretch = shape * distance / (1 + distance)
-    return value, torch.stack([-value, value * stretch, value * (stretch - exponent)])
+    slopes = [-value, value * stretch, value * (stretch - exponent)]
+    if roughness is not None:
+        slopes.append(-value * weight * (1 - weight) * towards_walk / (length * (1 + distance)))
+    return value, torch.stack(slopes)
 
 
 def neighbours(times: int, like: Tensor) -> Tensor:

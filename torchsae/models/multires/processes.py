@@ -7,7 +7,6 @@ the rational quadratic's precision, length and shape.
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import partial
 from typing import Protocol
 
 import torch
@@ -55,25 +54,30 @@ def kernel_scores(slope: Upper, derivatives: Tensor, labels: Tensor) -> Tensor:
 class SizedProcess:
     """The default: one process an area, whose relative amplitude is a power of the area's size.
 
-    The fourth parameter is that power. The base distribution is normal: at the typical size an
-    amplitude of 0.4% to 20%, a length scale of about 1 to 10 years, and a power between no
-    dependence on size and the square root law of independent individuals.
+    Three more parameters follow the kernel's: its roughness, the log of a white noise variance
+    relative to the kernel's fall at lag 1, and that power. The base distribution is normal: at the
+    typical size an amplitude of 0.4% to 20%, a length scale of about 1 to 10 years, paths nearer
+    a random walk than a smooth curve, white noise of the order of a year's step, and a power
+    between no dependence on size and the square root law of independent individuals.
+
+    Sampling noise hides how rough the paths are, and noisy predictors make them rougher. A kernel
+    that is always smooth fits as well, but its intervals for changes are too narrow.
 
     Args:
         loading: (1, series, area).
         log_size: (1, series, area).
     """
 
-    _MEAN = (-2 * math.log(0.03), math.log(2 * 3.0**2), 0.0, 0.2)
-    _SD = (2.0, 1.5, 1.0, 0.12)
+    _MEAN = (-2 * math.log(0.03), math.log(2 * 3.0**2), 0.0, 2.0, 0.0, 0.2)
+    _SD = (2.0, 1.5, 1.0, 1.0, 0.7, 0.12)
 
     def __init__(self, loading: Tensor, log_size: Tensor, years: int) -> None:
-        self._kernel = partial(rational_quadratic, times=years, nugget=1e-4)
+        self._years = years
         self._squared, self._falloff = loading.square(), -2 * log_size
         self._mean, self._sd = loading.new_tensor(self._MEAN), loading.new_tensor(self._SD)
 
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
-        return self._mean + self._sd * normal((*shape, 4), generator)
+        return self._mean + self._sd * normal((*shape, len(self._MEAN)), generator)
 
     def with_volatility(self, volatility: Tensor) -> "SizedProcess":
         """The process with variances multiplied by exp of (chain, series, area) values."""
@@ -88,15 +92,24 @@ class SizedProcess:
         fresh = self._sd * normal(parameters.shape, generator)
         return self._mean + angle.cos() * (parameters - self._mean) + angle.sin() * fresh
 
+    def _kernel(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        values, slopes = rational_quadratic(
+            parameters[..., :3], self._years, 1e-4, parameters[..., 3]
+        )
+        white = torch.zeros_like(values)
+        white[0] = (parameters[..., 4] - parameters[..., 0] - parameters[..., 1]).exp()
+        slopes[:2] -= white
+        return values + white, torch.cat([slopes, white[None]])
+
     def _scale(self, parameters: Tensor, labels: Tensor) -> Tensor:
-        return (pick(parameters[..., 3], labels) * self._falloff).exp_() * self._squared
+        return (pick(parameters[..., 5], labels) * self._falloff).exp_() * self._squared
 
     def covariances(self, parameters: Tensor) -> Covariances:
-        values, _ = self._kernel(parameters[..., :3])
+        values, _ = self._kernel(parameters)
         return lambda labels: stationary(pick(values, labels) * self._scale(parameters, labels))
 
     def scores(self, parameters: Tensor, labels: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
-        values, derivatives = self._kernel(parameters[..., :3])
+        values, derivatives = self._kernel(parameters)
         scale = self._scale(parameters, labels)
         density, by_covariance = slope(stationary(pick(values, labels) * scale))
         scores = kernel_scores(by_covariance, derivatives, labels) * scale
