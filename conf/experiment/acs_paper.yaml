@@ -1,5 +1,5 @@
 # @package _global_
-# Under the paper's prior the national chains keep different partitions however long they run,
+# Under the paper's prior the national chains settle on different partitions,
 # so the length is fixed, and summary.json says how far they are from converged.
 sampler:
   warmup: 150

@@ -17,6 +17,7 @@ from torchsae.models.multires.splitting import SharedErrorSplit, diagonal_matrix
 from torchsae.sampling.driver import State
 
 _FEW_TIME_SERIES = 0.1
+_AREAS_THAT_HALVE_A_STEP = 40
 
 
 class BlockSampler(MultiresSampler):
@@ -30,9 +31,8 @@ class BlockSampler(MultiresSampler):
         np.add.at(counts, (rows.layout.series[rows.own], rows.layout.unit[rows.own]), 1)
         self._has_series = problem.tensor(counts > 1)
         # Predictors can form clusters of nothing but areas with one row.
-        few = (counts > 1).mean(
-            axis=1
-        ).min() < _FEW_TIME_SERIES or problem.options.cluster_predictors
+        share = (counts > 1).mean(axis=1).min()
+        few = share < _FEW_TIME_SERIES or problem.options.cluster_predictors
         self._moves_given_rows = few and not problem.options.paper
 
     def start(self, chains: int, generator: Generator) -> State:
@@ -69,9 +69,8 @@ class BlockSampler(MultiresSampler):
         assert isinstance(self.mixture.process, SizedProcess)
         labels = state["labels"]
         informed = total(self._has_series.expand_as(labels), labels, self.mixture.slots)
-        proposal = self.mixture.process.propose(
-            state["clusters"], 1 / (1 + informed / 40), generator
-        )
+        reach = 1 / (1 + informed / _AREAS_THAT_HALVE_A_STEP)
+        proposal = self.mixture.process.propose(state["clusters"], reach, generator)
         proposed = self.mixture.covariance(state | {"clusters": proposal})
         moved = accept(log_likelihood(proposed) - log_likelihood(covariance), generator)
         return state | {

@@ -57,7 +57,7 @@ class SizedProcess:
     Three more parameters follow the kernel's: its roughness, the log of a white noise variance
     relative to the kernel's fall at lag 1, and that power. The base distribution is normal: at the
     typical size an amplitude of 0.4% to 20%, a length scale of about 1 to 10 years, paths nearer
-    a random walk than a smooth curve, white noise of the order of a year's step, and a power
+    a random walk than a smooth curve, white noise of about half a year's step, and a power
     between no dependence on size and the square root law of independent individuals.
 
     Sampling noise hides how rough the paths are, and noisy predictors make them rougher. A kernel
@@ -68,7 +68,7 @@ class SizedProcess:
         log_size: (1, series, area).
     """
 
-    _MEAN = (-2 * math.log(0.03), math.log(2 * 3.0**2), 0.0, 2.0, 0.0, 0.2)
+    _MEAN = (-2 * math.log(0.03), math.log(2 * 3.0**2), 0.0, 2.0, -0.7, 0.2)
     _SD = (2.0, 1.5, 1.0, 1.0, 0.7, 0.12)
 
     def __init__(self, loading: Tensor, log_size: Tensor, years: int) -> None:
