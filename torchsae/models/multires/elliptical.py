@@ -26,6 +26,7 @@ from torchsae.sampling.driver import State
 
 _ANCHOR_MEMORY = 0.95
 _SETTLING_SWEEPS = 30
+_LEVEL_WIDENING = 60.0
 _LARGEST_STARTING_AMPLITUDE = 0.05
 
 
@@ -35,22 +36,24 @@ class _Linearised:
 
     Attributes:
         anchor: The latent values at which the log link is linearised; None for the identity.
-        noise: (year, year, chain, series, area), the covariance of ``pseudo``.
+        noise: (year, year, chain or 1, series, area), the covariance that the Gaussian gives
+            ``pseudo``.
+        factors: Of the true covariance of ``pseudo``, and of ``noise``.
     """
 
     pseudo: Tensor
     noise: Tensor
-    noise_factor: small.Factor | None
+    factors: tuple[small.Factor, small.Factor] | None
     anchor: Tensor | None
 
     def correction(self, latent: Tensor) -> Tensor:
         """(chain, series, area): the true log likelihood less the Gaussian one."""
-        if self.anchor is None or self.noise_factor is None:
+        if self.anchor is None or self.factors is None:
             return torch.zeros_like(latent[0])
-        step = latent - self.anchor
-        miss = self.noise_factor.whiten(self.pseudo - latent)
-        bend = self.noise_factor.whiten(step.expm1() - step)
-        return (bend * (miss - bend / 2)).sum(0).nan_to_num(-math.inf, -math.inf, -math.inf)
+        exact = self.factors[0].whiten(self.pseudo - self.anchor - (latent - self.anchor).expm1())
+        linear = self.factors[1].whiten(self.pseudo - latent)
+        difference = ((linear - exact) * (linear + exact)).sum(0) / 2
+        return difference.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,13 @@ class EllipticalSampler(MultiresSampler):
             return _Linearised(pseudo, self.split.noise, None, None)
         slope = self.likelihood.size * anchor.exp()
         noise = self.split.noise / (slope.unsqueeze(1) * slope)
-        return _Linearised(anchor + pseudo / slope - 1, noise, small.Factor.of(noise), anchor)
+        exact = small.Factor.of(noise)
+        # A small count could be far smaller still, so on the log scale its level has a long left
+        # tail. A Gaussian narrower than that tail would trap any chain that entered it.
+        level_variance = exact.whiten(torch.ones_like(anchor)).square().sum(0).reciprocal()
+        noise = noise + (_LEVEL_WIDENING * level_variance.square()).clamp_max(100)
+        factors = exact, small.Factor.of(noise)
+        return _Linearised(anchor + pseudo / slope - 1, noise, factors, anchor)
 
     def _evidence(self, state: State, data: _Linearised) -> _CorrectedEvidence:
         mean = self.prior_mean(state, self.system)
