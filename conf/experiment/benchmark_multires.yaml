@@ -3,8 +3,8 @@
 experiment:
   _target_: torchsae.experiments.benchmark_multires.run
   paper_states: 5
-  paper_seconds: 60
-  numpyro_states: null # all
+  paper_seconds: 30
+  numpyro_states: 5 # null is all
   numpyro_warmup: 150
   numpyro_draws: 250
   max_sweeps: 600

@@ -17,7 +17,7 @@ from torchsae.sampling.driver import State
 _LANGEVIN_ACCEPTANCE = 0.55
 _HAMILTONIAN_ACCEPTANCE = 0.7
 _LEAPFROG_STEPS = 8
-_METRIC_MEMORY = 0.9
+_METRIC_MEMORY = 0.7
 
 
 @dataclass

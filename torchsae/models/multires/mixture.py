@@ -49,8 +49,8 @@ class Mixture:
             state["volatility"] = normal(places.shape, generator)
         else:
             # Small shapes give the nearly constant coefficients that a prior with mean zero needs.
-            # From large ones a chain can stay for long in a minor mode of long length scales.
-            state["clusters"][..., 2] -= 3 + 7 * uniform((chains, series, self.slots), generator)
+            # A chain that starts too rough is drawn into a minor mode of long length scales.
+            state["clusters"][..., 2] -= 10 + 5 * uniform((chains, series, self.slots), generator)
             state["metric"] = torch.diag_embed(torch.ones_like(state["clusters"]))
             state["log_stride"] = state["log_step"].clone()
         if self.predictors:
