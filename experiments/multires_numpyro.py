@@ -130,6 +130,7 @@ def sample(
     model = _Model(problem)
     keys = jax.random.split(jax.random.key(seed), 3)
     start = 0.1 * jax.random.normal(keys[0], (chains, 3 + model.size * (model.size + 1) // 2))
+    start = start.at[:, 2].add(-12)  # As ours does; a rough start ends in a minor mode.
     kernel = NUTS(potential_fn=model.potential, dense_mass=dense_mass, max_tree_depth=7)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
     mcmc.run(keys[1], init_params=start if chains > 1 else start[0], extra_fields=("num_steps",))
