@@ -5,7 +5,6 @@ cores, Pyro runs beside the others.
 """
 
 import os
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -84,13 +83,11 @@ def run(
 
 
 def _on_core(core: int, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Call a function on one core of this process, with an empty cache of compiled code."""
+    """Call a function on one core of this process."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[core]})
     torch.set_num_threads(1)
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        return function(*args, **kwargs)
+    return function(*args, **kwargs)
 
 
 def _fit(

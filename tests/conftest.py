@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,5 @@ def generator():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA GPU")
+    if item.get_closest_marker("native") and not shutil.which(os.environ.get("CC") or "cc"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no C compiler")

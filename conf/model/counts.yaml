@@ -6,4 +6,4 @@ predictors: null # a list of columns; null takes all
 intercept: true
 vbias: false
 target_acceptance: 0.9
-compile: null # true or false; null compiles large batches
+compile: null # false keeps the density in torch

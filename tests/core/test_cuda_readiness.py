@@ -82,6 +82,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_sweeps_stay_on_the_device(case, cuda_operators, monkeypatch):
     model, most_waits = CASES[case]
+    monkeypatch.setenv("TORCHSAE_COMPILE", "0")  # As on a GPU.
     calls, advance = Calls(), driver._Loop.advance
 
     def watched(loop):

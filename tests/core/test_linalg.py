@@ -9,7 +9,6 @@ from torchsae.linalg import block_sparse, small
 from torchsae.linalg.covariance import autoregressive_precision, lag_matrix, rational_quadratic
 from torchsae.linalg.nested_solver import EffectPrecisions, Effects, NestedFactor, NestedSystem
 from torchsae.linalg.nesting import Nesting, RowLayout
-from torchsae.linalg.segments import Segments
 
 CPU = torch.device("cpu")
 quick = settings(max_examples=30, derandomize=True, deadline=None)
@@ -80,18 +79,6 @@ def test_covariance_functions(seed):
         torch.testing.assert_close(
             autoregressive_precision(point[0].tanh(), times).inverse(), covariance
         )
-
-
-@quick
-@given(seeds, st.integers(1, 60), st.integers(1, 9), st.integers(1, 8), st.booleans())
-def test_segment_sums(seed, items, count, chunk, tight):
-    random = np.random.default_rng(seed)
-    labels = torch.tensor(random.integers(count, size=items))
-    values = torch.tensor(random.normal(size=(4, 3, 2, items)))
-    chosen = torch.nn.functional.one_hot(labels, count).double()
-    expected = torch.einsum("ik,rabi,rcbi->kbac", chosen, values[:, :2], values)
-    totals = Segments(labels, count, chunk, tight=tight).add_gram(0 * expected, values)
-    torch.testing.assert_close(totals, expected)
 
 
 def random_nesting(random, areas, groups, times, series):

@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -8,10 +6,10 @@ import torch
 from pyro.infer.mcmc.util import initialize_model
 from scipy import stats
 
-from torchsae import InputError, SamplerSettings
+from torchsae import CountModel, InputError, SamplerSettings
 from torchsae.kernels.hmc import Point, hmc, leapfrog
 from torchsae.kernels.pyro_density import PyroDensity
-from torchsae.models.counts import sample_pyro
+from torchsae.models.counts import sample_pyro, simulate
 from torchsae.sampling.diagnostics import diagnose
 
 CPU = torch.device("cpu")
@@ -159,26 +157,46 @@ def test_unsuitable_models_are_refused(model, data, message):
         sample_pyro(model, data, seed=0)
 
 
-def test_without_a_compiler_it_warns_and_runs(monkeypatch):
-    def no_compiler(*_):
-        raise RuntimeError("No working C++ compiler found")
-
-    monkeypatch.setattr("torch._inductor.compile", no_compiler)
+def test_without_a_compiler_it_warns_and_runs(monkeypatch, caplog):
+    monkeypatch.setenv("CC", "no-such-compiler-for-densities")
     data = {"counts": torch.ones(1, 2, dtype=torch.float64)}
-    with pytest.warns(UserWarning, match="without compiling"):
-        density = PyroDensity(gamma_model, data, chains=1, device=CPU, compile=True)
-    assert not density.compiled
+    density = PyroDensity(gamma_model, data, chains=1, device=CPU)
+    assert not density.compiled and "no-such-compiler-for-densities" in caplog.text
     assert float(density.gradient(torch.zeros(1, 1, 1, dtype=torch.float64))) == pytest.approx(1)
 
 
-@pytest.mark.skipif(shutil.which("g++") is None, reason="no C++ compiler")
-def test_compiled_density_equals_the_replayed_one(generator):
-    data = {"counts": torch.tensor([[1.0, 4.0], [0.0, 9.0]], dtype=torch.float64)}
+def assert_compiling_changes_nothing(model, data, generator):
     plain, fused = (
-        PyroDensity(gamma_model, data, chains=3, device=CPU, compile=flag) for flag in (False, True)
+        PyroDensity(model, data, chains=3, device=CPU, compile=flag) for flag in (False, True)
     )
     position = torch.randn(plain.shape, generator=generator, dtype=torch.float64)
-    assert fused.compiled
-    torch.testing.assert_close(
-        fused.value_and_gradient(position), plain.value_and_gradient(position)
-    )
+    assert fused.compiled and not plain.compiled
+    for method in "value_and_gradient", "gradient", "values":
+        torch.testing.assert_close(
+            getattr(fused, method)(position), getattr(plain, method)(position), rtol=1e-6, atol=1e-6
+        )
+
+
+@pytest.mark.native
+def test_a_compiled_density_equals_the_replayed_one(generator):
+    counts = torch.tensor([[1.0, 4.0], [0.0, 9.0]], dtype=torch.float64)
+    assert_compiling_changes_nothing(gamma_model, {"counts": counts}, generator)
+
+
+@pytest.mark.native
+@pytest.mark.parametrize(
+    "options", [{"prior": "paper"}, {"variance": "known"}, {"time": "random_walk"}], ids=str
+)
+def test_compiled_count_models_equal_the_replayed_ones(options, generator):
+    data = simulate(replicates=2, months=3 if "time" in options else None, seed=1).data
+    assert_compiling_changes_nothing(*CountModel(**options).to_pyro(data), generator)
+
+
+def test_a_model_that_cannot_be_compiled_still_runs(float64):
+    def model():
+        value = pyro.sample("value", dist.Normal(0.0, 1.0))
+        pyro.factor("tilt", value.atan())
+
+    density = PyroDensity(model, {}, chains=1, device=CPU)
+    assert not density.compiled
+    assert float(density.gradient(torch.ones(1, 1, 1))) == pytest.approx(-0.5)

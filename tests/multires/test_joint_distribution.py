@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 
 from torchsae.kernels import dirichlet_process
-from torchsae.models.multires import elliptical, predictor_clusters
+from torchsae.models.multires import linearised, predictor_clusters
 from torchsae.models.multires.processes import SizedProcess
 from torchsae.models.multires.shared import _COEFFICIENT_SCALE, _GROUP_MEAN, _GROUP_SD
 
@@ -218,8 +218,9 @@ def test_the_naive_all_at_once_update_fails(nested, make_sampler, naive_split):
 
 
 def test_a_log_link_with_half_its_correction_fails(nested, make_sampler, monkeypatch):
-    right = elliptical._Linearised.correction
-    monkeypatch.setattr(elliptical._Linearised, "correction", lambda *both: right(*both) / 2)
+    monkeypatch.setenv("TORCHSAE_COMPILE", "0")  # Or a recording of the right one would be used.
+    right = linearised.Linearised.correction
+    monkeypatch.setattr(linearised.Linearised, "correction", lambda *both: right(*both) / 2)
     sampler = make_sampler(nested(error=0.03), max_clusters=SLOTS, link="log")
     assert max(drifts(sampler).values()) > 2 * LIMIT
 

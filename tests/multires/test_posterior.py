@@ -131,3 +131,26 @@ def test_blocked_labels_agree_with_algorithm_8(enumerated, generator):
     batches = algorithm_8(4000, np.random.default_rng(1)).reshape(40, 100, -1).mean(axis=1)
     error = np.hypot(stats.sem(ours), stats.sem(batches))
     assert np.abs((ours.mean(axis=0) - batches.mean(axis=0)) / error).max() < 3.5
+
+
+@pytest.mark.native
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster_predictors": True},
+        {"link": "log", "errors": "independent"},
+        {"prior": "paper", "cluster_predictors": True},
+    ],
+    ids=str,
+)
+def test_fused_sweeps_equal_plain_ones(options, nested, make_sampler, monkeypatch):
+    def swept():
+        sampler, generator = make_sampler(nested(), **options), torch.Generator().manual_seed(4)
+        state = sampler.start(3, generator)
+        for step in range(2):
+            state = sampler.sweep(state, generator, step=step, warmup=0)
+        return state["latent"], state["labels"]
+
+    fused = swept()
+    monkeypatch.setenv("TORCHSAE_COMPILE", "0")
+    torch.testing.assert_close(fused, swept(), rtol=1e-4, atol=1e-6)

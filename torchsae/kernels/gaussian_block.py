@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from torch import Generator, Tensor
 
+from torchsae.fusion.fused import fused
 from torchsae.kernels.variates import normal
 from torchsae.linalg import small
 from torchsae.linalg.nested_solver import EffectValues, NestedFactor
+
+_matvec = fused(small.matvec)
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def gaussian_block(
         total += system.field(effects_draw)
     rows = system.nesting.apply(total)
     solution = factor.solve(observed - rows.addcmul_(noise.sqrt(), normal(rows.shape, generator)))
-    total += small.matvec(factor.covariance, solution.areas)
+    total += _matvec(factor.covariance, solution.areas)
     effects = None
     if effects_draw and solution.effects:
         total += system.field(solution.effects)

@@ -1,6 +1,7 @@
 """The log density of a Pyro model on unconstrained space, batched and traced once."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -14,7 +15,12 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from torchsae.data.errors import InputError
+from torchsae.fusion import machine
+from torchsae.fusion.graphs import FusedGraph
+from torchsae.fusion.tape import UnfusableError
 from torchsae.kernels import tracing
+
+logger = logging.getLogger("torchsae")
 
 
 class _Evaluation(Messenger):
@@ -73,7 +79,7 @@ class PyroDensity:
         model: called with one series' slice of `data` as keyword arguments.
         data: tensors of shape (series, ...). If empty, there is one series.
         keep: the latent and deterministic sites that `values` returns; all of them by default.
-        compile: fuse the density into native code, if a compiler is at hand.
+        compile: run the density as native code, where the device and a C compiler allow.
     """
 
     def __init__(
@@ -84,7 +90,7 @@ class PyroDensity:
         chains: int,
         device: torch.device,
         keep: Sequence[str] | None = None,
-        compile: bool = False,
+        compile: bool = True,
     ) -> None:
         self._model, self._data = model, dict(data)
         with float64_on(device), pyro.validation_enabled(False), _Evaluation({}) as first:
@@ -96,20 +102,42 @@ class PyroDensity:
         series = len(next(iter(data.values()))) if data else 1
         self.shape = (chains, series, sum(map(math.prod, self.sites.values())))
 
-        example = torch.zeros(self.shape, dtype=torch.float64, device=device)
+        outputs = [1], [0, 1], range(2, 2 + len(self.kept))
+        fusing = compile and device.type == "cpu" and machine.enabled()
         with float64_on(device), pyro.validation_enabled(False), torch.enable_grad():
-            recording = tracing.record(self._evaluate_batch, example.clone().requires_grad_())
-        self._values = tracing.replay(recording, range(2, 2 + len(self.kept)))
-        self._gradient = tracing.replay(recording, [1])
-        self._both = tracing.replay(recording, [0, 1])
-        fused = tracing.compiled(tracing.select(recording, [0, 1]), example) if compile else None
-        self.compiled = fused is not None
-        if fused is not None:
-            self._gradient = self._both = fused
+            functions = self._fused(outputs) if fusing else None
+            self.compiled = functions is not None
+            if functions is None:
+                example = torch.zeros(self.shape, requires_grad=True)
+                recording = tracing.record(self._evaluate_batch, example)
+                functions = [tracing.replay(recording, chosen) for chosen in outputs]
+        self._gradient, self._both, self._values = functions
+
+    def _fused(self, outputs: Sequence[Sequence[int]]) -> list[tracing.Replay] | None:
+        """Native functions for these outputs, unless the model has what cannot be fused."""
+
+        def evaluate(position: Tensor, *data: Tensor) -> tuple[Tensor, ...]:
+            value, *kept = self._evaluate(position, dict(zip(self._data, data, strict=True)))
+            return value, *torch.autograd.grad(value, position), *kept
+
+        data = list(self._data.values())
+        point = torch.linspace(-0.5, 0.5, self.shape[2], requires_grad=True)
+        last = [values[-1] for values in data]
+        try:
+            graph = FusedGraph(tracing.trace(evaluate, point, *last, strict=True), data, self.shape)
+            functions = [graph.outputs(chosen) for chosen in outputs]
+            found = functions[1](point.detach().expand(self.shape))
+            for ours, torchs in zip(found, evaluate(point, *last), strict=False):
+                if not torch.allclose(ours[-1, -1], torchs, 1e-5, 1e-5, equal_nan=True):
+                    raise UnfusableError("the fused density differs from torch's")
+        except (UnfusableError, RuntimeError) as error:
+            logger.info("The density is not fused: %s", str(error).partition("\n")[0])
+            return None
+        return functions
 
     def gradient(self, position: Tensor) -> Tensor:
         """(chains, series, dim) -> (chains, series, dim)."""
-        return self._gradient(position)[-1]
+        return self._gradient(position)[0]
 
     def value_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """(chains, series, dim) -> (chains, series) and (chains, series, dim)."""

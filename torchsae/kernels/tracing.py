@@ -5,7 +5,6 @@ stripped of everything that does not depend on the input, is computed twice or c
 """
 
 import operator
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,15 +32,18 @@ _NEUTRAL = {
     aten.div.Scalar: 1,
     aten.pow.Tensor_Scalar: 1,
 }
-# The thresholds make the compiler store an intermediate result rather than compute it again.
-_COMPILE_OPTIONS = {
-    "realize_opcount_threshold": 8,
-    "realize_reads_threshold": 1,
-    "realize_acc_reads_threshold": 2,
-    "compile_threads": 1,
-    "cpp_cache_precompile_headers": False,
-    "cpp.vec_isa_ok": True,
-}
+
+
+def trace(function: Callable[..., Any], *examples: Tensor, strict: bool) -> fx.GraphModule:
+    """A graph without in-place operations, which could be neither merged nor folded.
+
+    Args:
+        strict: Raise a ``RuntimeError`` if the function reads a tensor's value.
+    """
+    module = make_fx(lambda *x: function(*x), _error_on_data_dependent_ops=strict)(*examples)
+    if any(_mutates(node) for node in module.graph.nodes):
+        module = make_fx(torch.func.functionalize(module))(*(x.detach() for x in examples))
+    return module
 
 
 def record(function: Replay, example: Tensor) -> fx.GraphModule:
@@ -49,15 +51,12 @@ def record(function: Replay, example: Tensor) -> fx.GraphModule:
 
     Tensors that the function closes over are taken as constants.
     """
-    module = make_fx(lambda x: function(x), _error_on_data_dependent_ops=False)(example)
-    if any(_mutates(node) for node in module.graph.nodes):
-        # In-place operations could be neither merged nor folded.
-        module = make_fx(torch.func.functionalize(module))(example.detach())
+    module = trace(function, example, strict=False)
     with torch.no_grad():
         return _simplify(module)
 
 
-def select(module: fx.GraphModule, outputs: Sequence[int]) -> fx.GraphModule:
+def _select(module: fx.GraphModule, outputs: Sequence[int]) -> fx.GraphModule:
     """The part of a recording that the chosen outputs need."""
     graph = fx.Graph()
     results: Any = graph.graph_copy(module.graph, {})
@@ -68,7 +67,7 @@ def select(module: fx.GraphModule, outputs: Sequence[int]) -> fx.GraphModule:
 
 def replay(module: fx.GraphModule, outputs: Sequence[int]) -> Replay:
     """A plain function that computes the chosen outputs of a recording."""
-    graph = select(module, outputs).graph
+    graph = _select(module, outputs).graph
     constants = _Constants()
     for node in graph.nodes:
         if node.op == "get_attr":
@@ -84,23 +83,6 @@ def replay(module: fx.GraphModule, outputs: Sequence[int]) -> Replay:
             return scope["forward"](constants, position)
 
     return run
-
-
-def compiled(module: fx.GraphModule, example: Tensor) -> Replay | None:
-    """Fuse a recording into native code, or warn and return None where that cannot be done."""
-    from torch import _inductor
-
-    try:
-        with torch.no_grad(), warnings.catch_warnings(), torch.device(example.device):
-            warnings.simplefilter("ignore")
-            known = {k: v for k, v in _COMPILE_OPTIONS.items() if k in _inductor.list_options()}
-            function: Any = _inductor.compile(module, [example], known)
-            function(example)
-    except Exception as error:  # a missing compiler surfaces as many different errors
-        reason = str(error).strip().partition("\n")[0]
-        warnings.warn(f"Sampling without compiling, which is slower: {reason}", stacklevel=2)
-        return None
-    return function
 
 
 class _Constants:

@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
+from torchsae.fusion.fused import fused
 from torchsae.linalg import small
 
 _DENSE_ENTRIES = 200
@@ -100,7 +101,7 @@ def _order(
 
 
 class BlockFactor:
-    """The factored system.
+    """The factored system. The batch is (chain, series).
 
     Args:
         blocks: (block, *batch, size, size). Overwritten.
@@ -200,10 +201,14 @@ def _stacked(parts: Tensor) -> Tensor:
 
 
 def _inverse_factor(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """For (*batch, size, size) blocks L D L': L^-1, and D as (*batch, size, 1)."""
-    size = blocks.shape[-1]
-    identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device).expand_as(blocks)
-    system = torch.cat([blocks, identity], dim=-1).movedim((-2, -1), (0, 1)).contiguous()
-    system = small.eliminate(system)
-    inverse = system[:, size:].movedim((0, 1), (-2, -1)).contiguous()
-    return inverse, small.diagonal(system).movedim(0, -1).unsqueeze(-1).contiguous()
+    """For (node, chain, series, size, size) blocks L D L': L^-1, and D as (..., size, 1)."""
+    inverse, pivots = _invert(blocks.permute(3, 4, 1, 2, 0))
+    return inverse.permute(4, 2, 3, 0, 1).contiguous(), pivots.permute(3, 1, 2, 0).unsqueeze(-1)
+
+
+@fused
+def _invert(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    size = len(blocks)
+    identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device)[:, :, None, None, None]
+    system = small.eliminate(torch.cat([blocks, identity.expand_as(blocks)], dim=1).contiguous())
+    return system[:, size:], small.diagonal(system)

@@ -19,10 +19,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchsae.linalg import small
+from torchsae.fusion.fused import Bins
+from torchsae.linalg import own_rows, small
 from torchsae.linalg.block_sparse import BlockFactor, EliminationPlan
 from torchsae.linalg.nesting import Nesting, Panel, join, sparse_tensor
-from torchsae.linalg.segments import Segments
 
 
 @dataclass(frozen=True)
@@ -85,20 +85,14 @@ class NestedSystem:
         links = [(node, atom) for nodes, atom in atoms.items() for node in nodes]
         self.blocks_of_atoms = self._incidence(pairs, len(plan.block_nodes))
         self.nodes_of_atoms = self._incidence(links, nesting.groups)
-        self.segments = [self._segments(panel) for panel in nesting.area_panels]
 
         # Sums by atom have a column per time for the local terms and, with effects, a column
         # per time for the loading, then the design's columns.
-        self.width = self.columns = times
+        self.width = times
         live = groups.present.movedim(0, -1)
         if effects:
-            self.width, self.columns = 2 * times, 2 * times + effects.design.shape[1]
-            identity = torch.eye(times, dtype=live.dtype, device=live.device)
+            self.width = 2 * times
             live = torch.cat([live, effects.active[:, None].expand(*live.shape[:-1], times)], -1)
-            loaded = identity[:, :, None, None, None] * effects.loading
-            direct = torch.cat([loaded, effects.design], dim=1)
-            self.own_design = [p.average(direct[..., p.units]) for p in nesting.area_panels]
-            self.atom_design = self.sum_atoms(direct)
             self._design = effects.design[:, :, 0].permute(2, 1, 0, 3).flatten(2).contiguous()
         self.live = live.movedim(2, 0)
         rows, columns = (self.live[nodes] for nodes in plan.block_nodes.T)
@@ -108,11 +102,6 @@ class NestedSystem:
         where = np.array(entries, dtype=int).reshape(-1, 2).T
         matrix = sparse.csr_array((np.ones(len(entries)), tuple(where)), shape=(rows, self.atoms))
         return sparse_tensor(matrix, self.nesting.device)
-
-    def _segments(self, panel: Panel) -> Segments:
-        labels = self.atom_of_area[panel.units]
-        chunk = min(len(labels) // (2 * len(labels.unique())), 64 // max(len(panel.averages), 1))
-        return Segments(labels, self.atoms, max(chunk, 1), tight=True)
 
     def to_node(self, sums: Tensor) -> Tensor:
         """(..., column) sums by atom -> (..., entry of a node)."""
@@ -127,11 +116,20 @@ class NestedSystem:
         by_time = sums[..., self.nesting.times : self.width].contiguous() @ self.effects.basis
         return torch.cat([by_time, sums[..., self.width :]], dim=-1)
 
-    def sum_atoms(self, matrices: Tensor) -> Tensor:
-        """(n, m, chain, series, area) -> (atom, chain, series, n, m)."""
-        totals = matrices.new_zeros(*matrices.shape[:-1], self.atoms)
-        totals.scatter_add_(-1, self.atom_of_area.expand_as(matrices), matrices)
-        return totals.permute(4, 2, 3, 0, 1)
+    def absorb(
+        self, panel: Panel, covariance: Tensor, noise: Tensor
+    ) -> tuple[small.Factor, Tensor, Tensor]:
+        """``own_rows.absorb`` for a panel's areas, with its totals taken by atom."""
+        units, effects = panel.units, self.effects
+        upper, pivots, log_det, sums = own_rows.absorb(
+            panel.averages,
+            panel.present,
+            covariance[..., units],
+            panel.view(noise),
+            effects and (effects.loading[..., units], effects.design[..., units]),
+            by=Bins(self.atom_of_area[None, None, units], self.atoms),
+        )
+        return small.Factor(upper, pivots), log_det, sums
 
     def field(self, values: EffectValues) -> Tensor:
         """What shared effects add to the areas: (time, chain, series, area)."""
@@ -190,29 +188,11 @@ class NestedFactor:
     ) -> None:
         self.system, self.covariance, self._precisions = system, covariance, precisions
         nesting, periods = system.nesting, system.periods
-        times, batch = nesting.times, covariance.shape[2:4]
-        width, columns = system.width, system.columns
-
-        # What each atom's own rows explain of the couplings, and of the design's own products.
-        sums = covariance.new_zeros(system.atoms, batch.numel(), width, columns)
-        designed = covariance.new_zeros(*batch, columns - width, columns - width)
-        self._own = []
-        for position, panel in enumerate(nesting.area_panels):
-            factor, whitened = self._absorb(position, panel, noise)
-            self._own.append(factor)
-            system.segments[position].add_gram(sums, whitened.flatten(2, 3))
-            design = whitened[:, width:].permute(2, 3, 1, 0, 4).flatten(3)
-            designed = designed + design @ design.mT
-        sums = sums.unflatten(1, batch).neg_()
-        top = sums.sum(0)
-        whole = torch.cat([top, torch.cat([top[..., width:].mT, -designed], -1)], -2)
-        corner = system.to_coefficients(system.to_coefficients(whole).mT)
-
-        sums[..., :times, :times] += system.sum_atoms(covariance)
-        if system.effects:
-            sums[..., :times, times:] += system.atom_design
-            sums[..., times:, :times] += system.atom_design[..., :times].mT
-        sums = system.to_node(sums.mT).mT
+        absorbed = [system.absorb(panel, covariance, noise) for panel in nesting.area_panels]
+        self._own, self._log_dets, parts = zip(*absorbed, strict=True)
+        sums = small.unpacked(sum(parts[1:], parts[0]).movedim(-1, 1))
+        corner = system.to_coefficients(system.to_coefficients(sums.sum(0)).mT)
+        sums = system.to_node(sums).mT
         blocks = _by_atom(system.blocks_of_atoms, system.to_node(sums)).mul_(system.live_blocks)
         border = _by_atom(system.nodes_of_atoms, system.to_coefficients(sums))
         border = border.mul_(system.live.unsqueeze(-1))
@@ -225,21 +205,9 @@ class NestedFactor:
             corner = corner - torch.diag_embed(precisions.coefficients)
         self._groups = BlockFactor(system.plan, blocks, border, corner, periods)
 
-    def _absorb(self, position: int, panel: Panel, noise: Tensor) -> tuple[small.Factor, Tensor]:
-        """Factor a panel's own rows, and whiten their (period, column, ...) couplings."""
-        cross = panel.average(self.covariance[..., panel.units])
-        own = panel.average(cross.transpose(0, 1))
-        small.diagonal(own).add_(panel.view(noise))
-        parts = [own, cross]
-        if self.system.effects:
-            parts.append(self.system.own_design[position].expand(-1, -1, *own.shape[2:]))
-        eliminated = small.eliminate(torch.cat(parts, dim=1))
-        factor = small.Factor.from_eliminated(eliminated)
-        return factor, eliminated[:, len(own) :] * factor.pivots.rsqrt().unsqueeze(1)
-
     @property
     def log_det(self) -> Tensor:
-        total = self._groups.log_det + sum(own.pivots.log().sum((0, -1)) for own in self._own)
+        total = self._groups.log_det + sum(part.sum(-1) for part in self._log_dets)
         if self._precisions:
             groups = torch.linalg.cholesky_ex(self._precisions.groups).L.diagonal(dim1=-2, dim2=-1)
             total = total - 2 * groups.log().sum((-2, -1))
@@ -251,9 +219,14 @@ class NestedFactor:
         system, nesting = self.system, self.system.nesting
         groups, periods = nesting.group_panel, system.periods
         residual = residual * nesting.present
-        _, alone = self._solve_own(residual, None)
+        panels = [
+            (panel, factor, self.covariance[..., panel.units], panel.view(residual))
+            for panel, factor in zip(nesting.area_panels, self._own, strict=True)
+        ]
+        found = [own_rows.solve_alone(panel.averages, *rest) for panel, *rest in panels]
+        alone, means = (torch.cat(parts, dim=-1) for parts in zip(*found, strict=True))
 
-        explained = groups.average(nesting.sum_members(small.matvec(self.covariance, alone)))
+        explained = groups.average(nesting.sum_members(means))
         nodes = groups.view(residual) - explained
         border = residual.new_zeros(*residual.shape[:2], 0)
         if system.effects:
@@ -263,22 +236,20 @@ class NestedFactor:
         nodes = nodes.transpose(0, -1)
 
         from_groups = nesting.spread(small.mix(groups.averages.T, nodes[:periods]))
-        shift = small.matvec(self.covariance, from_groups)
         values = EffectValues(border, nodes[periods:]) if system.effects else None
-        if values:
-            shift += system.field(values)
-        own, from_own = self._solve_own(residual, shift)
-        return Solution(join([*own, nodes[:periods]]), from_own + from_groups, values)
-
-    def _solve_own(self, residual: Tensor, shift: Tensor | None) -> tuple[list[Tensor], Tensor]:
-        rows, areas = [], []
-        for panel, factor in zip(self.system.nesting.area_panels, self._own, strict=True):
-            left = panel.view(residual)
-            if shift is not None:
-                left = left - panel.average(shift[..., panel.units])
-            rows.append(factor.solve(left))
-            areas.append(small.mix(panel.averages.T, rows[-1]))
-        return rows, torch.cat(areas, dim=-1)
+        field = system.field(values) if values else None
+        found = [
+            own_rows.solve_given_groups(
+                panel.averages,
+                panel.present,
+                *rest,
+                from_groups[..., panel.units],
+                None if field is None else field[..., panel.units],
+            )
+            for panel, *rest in panels
+        ]
+        rows, areas = zip(*found, strict=True)
+        return Solution(join([*rows, nodes[:periods]]), torch.cat(areas, dim=-1), values)
 
     def _solve_groups(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
         """Right-hand sides are (node, chain, series, size) and (chain, series, coefficient)."""

@@ -11,9 +11,6 @@ from torch import Tensor
 
 from torchsae.linalg import small
 
-_CACHED_CELLS = 30_000
-"""On a CPU, rows x times per panel, so that a panel's intermediate arrays stay in cache."""
-
 
 @dataclass(frozen=True)
 class RowLayout:
@@ -63,11 +60,13 @@ class Panel:
         return rows[..., self.slots].unflatten(-1, shape).movedim(-2, 0)
 
     def average(self, values: Tensor) -> Tensor:
-        """(time, ..., series, unit) -> (period, ..., series, unit), zero where there is no row."""
-        present = self.present.view(
-            len(self.present), *[1] * (values.ndim - 3), *self.present.shape[2:]
-        )
-        return small.mix(self.averages, values) * present
+        return average(self.averages, self.present, values)
+
+
+def average(averages: Tensor, present: Tensor, values: Tensor) -> Tensor:
+    """(time, ..., series, unit) -> (period, ..., series, unit), zero where there is no row."""
+    present = present.view(len(present), *[1] * (values.ndim - 3), *present.shape[2:])
+    return small.mix(averages, values) * present
 
 
 def sparse_tensor(matrix: sparse.csr_array, device: torch.device) -> Tensor:
@@ -114,20 +113,9 @@ class Nesting:
         self.slot_of_row = np.empty(len(layout.unit), dtype=np.int64)
         self.slots = 0
         cuts = [0, *(np.flatnonzero(np.diff(layout.area_kinds(self.areas))) + 1), self.areas]
-        self.area_panels = []
-        for start, stop in pairwise(cuts):
-            cells = (stop - start) * times * series * self._periods(start, stop)
-            pieces = (
-                min(int(cells // _CACHED_CELLS), stop - start - 1) if device.type == "cpu" else 0
-            )
-            edges = np.linspace(start, stop, pieces + 2).astype(int).tolist()
-            self.area_panels += [self._panel(first, last, 0) for first, last in pairwise(edges)]
+        self.area_panels = [self._panel(start, stop, 0) for start, stop in pairwise(cuts)]
         self.group_panel = self._panel(0, self.groups, self.areas)
         self.present = self.pad(np.ones(len(layout.unit)))
-
-    def _periods(self, start: int, stop: int) -> int:
-        inside = (self.layout.unit >= start) & (self.layout.unit < stop)
-        return len(np.unique((self.layout.length * self.times + self.layout.first)[inside]))
 
     def _panel(self, start: int, stop: int, offset: int) -> Panel:
         layout = self.layout

@@ -6,6 +6,7 @@ vector operation. LAPACK, called once per matrix, is several times slower at the
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -21,11 +22,36 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=0, dim2=1).movedim(-1, 0)
 
 
+def batch_last(matrices: Tensor) -> Tensor:
+    """A view of (*batch, n, m) matrices, as torch's own linear algebra has them, in our order."""
+    return matrices.movedim((-2, -1), (0, 1))
+
+
+def batch_first(matrices: Tensor) -> Tensor:
+    return matrices.movedim((0, 1), (-2, -1))
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(n, m, *batch), (m, *batch) -> (n, *batch)."""
     total = matrix[:, 0] * vector[0]
     for column in range(1, len(vector)):
         total.addcmul_(matrix[:, column], vector[column])
+    return total
+
+
+def lower_matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matvec`` that reads only the lower triangle."""
+    total = matrix[:, 0] * vector[0]
+    for column in range(1, len(vector)):
+        total[column:].addcmul_(matrix[column:, column], vector[column])
+    return total
+
+
+def upper_matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matvec`` that reads only the upper triangle."""
+    total = matrix[:, -1] * vector[-1]
+    for column in range(len(vector) - 1):
+        total[: column + 1].addcmul_(matrix[: column + 1, column], vector[column])
     return total
 
 
@@ -50,6 +76,32 @@ def symmetric(rows: Upper) -> Tensor:
         matrix[position, position:] = row
         matrix[position + 1 :, position] = row[1:]
     return matrix
+
+
+def packed(rows: Upper) -> Tensor:
+    """(n (n + 1) / 2, *batch), the rows end to end."""
+    return torch.cat(rows)
+
+
+def unpacked(entries: Tensor) -> Tensor:
+    """The result of ``packed`` -> (*batch, n, n), laid out for torch's own linear algebra."""
+    size = math.isqrt(2 * len(entries))
+    places = _packed_places(size, entries.device)
+    return entries.movedim(0, -1)[..., places]
+
+
+@cache
+def _packed_places(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        steps = torch.arange(size, device=device)
+        row, column = torch.minimum(steps[:, None], steps), torch.maximum(steps[:, None], steps)
+        return row * (2 * size - row - 1) // 2 + column
+
+
+def gram(left: Tensor, right: Tensor) -> Upper:
+    """left' right for two (m, n, *batch) matrices, where that is known to be symmetric."""
+    left, right = left.transpose(0, 1), right.transpose(0, 1)
+    return [matvec(right[row:], left[row]) for row in range(len(left))]
 
 
 def eliminate(system: Tensor) -> Tensor:
@@ -98,7 +150,7 @@ class Factor:
     """M = L D L', from ``eliminate``.
 
     Attributes:
-        upper: (n, n, *batch), L' above the diagonal.
+        upper: (n, n, *batch), L' above the diagonal and zero elsewhere.
         pivots: (n, *batch), D.
     """
 
@@ -113,7 +165,10 @@ class Factor:
     @classmethod
     def from_eliminated(cls, system: Tensor) -> "Factor":
         pivots = diagonal(system).clone()
-        return cls(system[:, : len(system)] / pivots.unsqueeze(1), pivots)
+        upper = system[:, : len(system)] / pivots.unsqueeze(1)
+        for row in range(len(upper)):
+            upper[row, : row + 1] = 0
+        return cls(upper, pivots)
 
     def forward(self, vector: Tensor) -> Tensor:
         """L^-1 times (n, *batch)."""

@@ -24,10 +24,6 @@ from torchsae.results.assemble import sample_fit
 from torchsae.results.fit import Fit
 from torchsae.sampling.settings import SamplerSettings, check_choice, check_level, resolve_device
 
-# From this many rows, over all chains, series and periods, compiling repays the wait, unless the
-# run is to have fewer than this many sweeps after warm-up.
-_ROWS_WORTH_COMPILING, _SWEEPS_WORTH_COMPILING = 1_500, 200
-
 
 @dataclass(frozen=True, kw_only=True)
 class CountModel:
@@ -41,7 +37,7 @@ class CountModel:
         intercept: whether to add a constant to the predictors.
         vbias: whether groups' variance estimates may be too small by a learned factor.
         target_acceptance: HMC's acceptance rate. Nearer 1 is slower and diverges less.
-        compile: whether to fuse the density into native code. None does so for large batches.
+        compile: false keeps the density in torch; otherwise a CPU runs it as native code.
     """
 
     variance: Literal["joint", "known"] = "joint"
@@ -81,15 +77,12 @@ class CountModel:
         started, level = time.monotonic(), check_level(level)
         place, settings = resolve_device(device), sampler or SamplerSettings()
         inputs = self._inputs(data)
-        sweeps = settings.draws * settings.thin if settings.draws else settings.max_sweeps
-        rows = settings.chains * inputs.count.size
-        large = rows >= _ROWS_WORTH_COMPILING and sweeps >= _SWEEPS_WORTH_COMPILING
         density = PyroDensity(
             *self._to_pyro(inputs, place),
             chains=settings.chains,
             device=place,
             keep=KEPT,
-            compile=large if self.compile is None else self.compile,
+            compile=self.compile is not False,
         )
         hmc = CountSampler(
             density, inputs.grid, linked=self._linked, target_acceptance=self.target_acceptance

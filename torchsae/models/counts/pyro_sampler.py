@@ -90,14 +90,14 @@ def sample_pyro(
     device: str = "auto",
     sampler: SamplerSettings | None = None,
     target_acceptance: float = TARGET_ACCEPTANCE,
-    compile: bool = False,
+    compile: bool = True,
 ) -> xr.Dataset:
     """Sample a Pyro model with batched HMC, for many data sets at once.
 
     Args:
         model: a model of one series, with continuous latent sites and no branching on values.
         data: the model's keyword arguments, each (series, ...). None fits one series.
-        compile: fuse the density into native code first, which takes about half a minute.
+        compile: run the density as native code, where the device and a C compiler allow.
 
     Returns:
         Every latent and deterministic site, (chain, draw, series, ...). Its `attrs` hold

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchsae.fusion.fused import Bins, fused
 from torchsae.kernels.gaussian_block import gaussian_block
 from torchsae.kernels.variates import accept, normal
 from torchsae.linalg import small
 from torchsae.linalg.nested_solver import NestedFactor, NestedSystem
-from torchsae.models.multires.by_cluster import total
 from torchsae.models.multires.evidence import GaussianEvidence
 from torchsae.models.multires.problem import Problem
 from torchsae.models.multires.processes import SizedProcess
@@ -18,6 +18,14 @@ from torchsae.sampling.driver import State
 
 _FEW_TIME_SERIES = 0.1
 _AREAS_THAT_HALVE_A_STEP = 40
+
+_shift_ratio = fused(GaussianEvidence.shift_ratio)
+
+
+@fused
+def _prior_draw(mean: Tensor, level_variance: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
+    level = mean + level_variance.sqrt() * noise[0]
+    return small.Factor.of(covariance).colour(noise[1:]).add_(level)
 
 
 class BlockSampler(MultiresSampler):
@@ -47,7 +55,9 @@ class BlockSampler(MultiresSampler):
         state = self.mixture.update(state, evidence, step, warmup, generator)
         covariance = self.mixture.covariance(state)
         if self.shared:
-            state = self.shared.update(state, evidence.by_shift(covariance), generator)
+            state = self.shared.update(
+                state, lambda shift: _shift_ratio(evidence, covariance, shift).sum(-1), generator
+            )
         if self._moves_given_rows:
             state = self._move_given_rows(state, covariance, generator)
             covariance = self.mixture.covariance(state)
@@ -68,7 +78,7 @@ class BlockSampler(MultiresSampler):
 
         assert isinstance(self.mixture.process, SizedProcess)
         labels = state["labels"]
-        informed = total(self._has_series.expand_as(labels), labels, self.mixture.slots)
+        informed = Bins(labels, self.mixture.slots).totals(self._has_series)
         reach = 1 / (1 + informed / _AREAS_THAT_HALVE_A_STEP)
         proposal = self.mixture.process.propose(state["clusters"], reach, generator)
         proposed = self.mixture.covariance(state | {"clusters": proposal})
@@ -94,8 +104,7 @@ class BlockSampler(MultiresSampler):
         """The true values, the shared effects and the pseudo values, given the priors."""
         likelihood, shared = self.likelihood, self.shared
         noise = normal((len(covariance) + 1, *covariance.shape[2:]), generator)
-        smooth = small.Factor.of(covariance).colour(noise[1:])
-        smooth += self.level_mean + self.level_variance.sqrt() * noise[0]
+        smooth = _prior_draw(self.level_mean, self.level_variance, covariance, noise)
         draw = gaussian_block(
             self.factor(state, covariance, likelihood.noise),
             likelihood.observed,

@@ -1,17 +1,18 @@
 """Moves of the clusters' parameters, with the areas' values integrated out."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
+from torchsae.fusion.fused import Bins, Picked, Total, fused
 from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.kernels.hmc import Point, hmc
 from torchsae.kernels.langevin import Geometry, langevin
 from torchsae.kernels.variates import uniform
-from torchsae.models.multires.by_cluster import OuterSums, total
-from torchsae.models.multires.processes import Process, Slope
+from torchsae.linalg import small
+from torchsae.models.multires.evidence import Evidence
+from torchsae.models.multires.processes import Areas, Process, Tables
 from torchsae.sampling.driver import State
 
 _LANGEVIN_ACCEPTANCE = 0.55
@@ -20,29 +21,41 @@ _LEAPFROG_STEPS = 8
 _METRIC_MEMORY = 0.7
 
 
-@dataclass
+@fused
+def _sums(areas: Areas, tables: Tables, evidence: Evidence, squares: bool) -> tuple[Total, ...]:
+    density, scores = areas.scores(tables, evidence.with_slope)
+    products = [small.packed(small.gram(scores[None], scores[None]))] if squares else []
+    return tuple(map(Total, (density, scores, *products)))
+
+
+@dataclass(frozen=True)
 class ClusterPosterior:
     """Given the (chain, series, area) labels, the clusters are independent."""
 
     process: Process
+    areas: Areas
     labels: Tensor
-    slots: int
-    slope: Slope
+    evidence: Evidence
 
-    @cached_property
-    def _outer_sums(self) -> OuterSums:
-        return OuterSums(self.labels, self.slots)
+    def _sums(self, tables: Tables, *, squares: bool) -> tuple[Tensor, ...]:
+        bins = Bins(self.labels, tables[0].shape[-1])
+        return _sums(self.areas, Picked(tables, self.labels), self.evidence, squares, by=bins)
 
-    def geometry(self, parameters: Tensor, *, metric: bool = True) -> Geometry:
+    def value_and_gradient(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        tables = self.process.tables(parameters)
+        return self.process.posterior(parameters, tables, *self._sums(tables, squares=False))
+
+    def geometry(self, parameters: Tensor) -> Geometry:
         """The metric is the scatter of the areas' scores, so one step suits all cluster sizes."""
-        density, scores = self.process.scores(parameters, self.labels, self.slope)
-        gradient = total(scores, self.labels, self.slots).movedim(0, -1)
-        scatter = gradient.new_zeros(*gradient.shape, len(scores))
-        if metric:
-            mean = gradient / (cluster_sizes(self.labels, self.slots)[..., None] + 2)
-            scatter = self._outer_sums(scores[None]) - gradient[..., None] * mean[..., None, :]
-        areas = Geometry(total(density, self.labels, self.slots), gradient, scatter)
-        return self.process.geometry(parameters, areas)
+        tables = self.process.tables(parameters)
+        density, scores, squares = self._sums(tables, squares=True)
+        total = scores.movedim(0, -1)
+        mean = total / (cluster_sizes(self.labels, total.shape[-2])[..., None] + 2)
+        scatter = small.unpacked(squares) - total[..., None] * mean[..., None, :]
+        return Geometry(
+            *self.process.posterior(parameters, tables, density, scores),
+            self.process.metric(parameters, tables, scatter),
+        )
 
     def adapted(self, log_step: Tensor, surplus: Tensor) -> Tensor:
         """A step nudged by each cluster's surplus of acceptance, weighted by its areas."""
@@ -75,8 +88,8 @@ class _Whitened:
         return self.origin + (position[..., None, :] @ self.inverse_root)[..., 0, :]
 
     def value_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        found = self.posterior.geometry(self.parameters(position), metric=False)
-        return found.log_density, (self.inverse_root @ found.gradient[..., None])[..., 0]
+        density, gradient = self.posterior.value_and_gradient(self.parameters(position))
+        return density, (self.inverse_root @ gradient[..., None])[..., 0]
 
     def gradient(self, position: Tensor) -> Tensor:
         return self.value_and_gradient(position)[1]

@@ -1,29 +1,122 @@
 """The paper's Gaussian process: predictors times coefficients that vary smoothly over years."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from torchsae.kernels.langevin import Geometry
+from torchsae.fusion.fused import Bins, Picked, Total, fused
+from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.kernels.variates import gamma, normal
 from torchsae.kernels.wishart import standard_wishart_root, wishart_root
 from torchsae.linalg import small
 from torchsae.linalg.covariance import rational_quadratic
 from torchsae.linalg.small import Upper
-from torchsae.models.multires.by_cluster import OuterSums, pick, transform
-from torchsae.models.multires.processes import Covariances, Slope, kernel_scores, stationary
-
-
-def _products(loadings: Tensor) -> Upper:
-    """Inner products between the years of (feature, year, *batch) loadings."""
-    by_year = loadings.transpose(0, 1)
-    return [small.matvec(by_year[year:], by_year[year]) for year in range(len(by_year))]
+from torchsae.models.multires.processes import Areas, Slope, Tables, kernel_scores, stationary
+from torchsae.sampling.driver import State
 
 
 def _times(first: Upper, second: Upper) -> Upper:
     return [left * right for left, right in zip(first, second, strict=True)]
+
+
+@dataclass(frozen=True)
+class _FeatureAreas:
+    """The tables are the kernel by lag, its derivatives, the precision's root and its inverse.
+
+    Attributes:
+        features: (feature, year, 1, series, area).
+    """
+
+    features: Tensor
+
+    def loadings(self, tables: Tables) -> Tensor:
+        return small.lower_matvec(tables[3].unsqueeze(2), self.features)
+
+    def covariance(self, tables: Tables) -> Upper:
+        loadings = self.loadings(tables)
+        return _times(small.gram(loadings, loadings), stationary(tables[0]))
+
+    def scores(self, tables: Tables, slope: Slope) -> tuple[Tensor, Tensor]:
+        """The precision's scores are for a change ``root @ (I + change)``."""
+        loadings = self.loadings(tables)
+        products, kernel = small.gram(loadings, loadings), stationary(tables[0])
+        density, by_covariance = slope(_times(products, kernel))
+        scores = [kernel_scores(_times(by_covariance, products), tables[1])]
+        pulled = small.matmul(loadings, small.symmetric(_times(by_covariance, kernel)).mul_(-2))
+        scores += [small.matvec(loadings[: row + 1], pulled[row]) for row in range(len(loadings))]
+        return density, torch.cat(scores)
+
+
+def _lower_rows(entries: Tensor, size: int) -> tuple[Tensor, ...]:
+    """The precision's part of (parameter, *batch) values, as the rows of a lower triangle."""
+    return entries[3:].split(list(range(1, size + 1)))
+
+
+@fused
+def _tables(parameters: Tensor, size: int, years: int) -> Tables:
+    rows = _lower_rows(parameters, size)
+    scales = torch.stack([row[-1] for row in rows]).exp()
+    root = parameters.new_zeros(size, size, *parameters.shape[1:])
+    inverse = torch.zeros_like(root)
+    for position, row in enumerate(rows):
+        root[position, :position] = row[:-1] * scales[:position]
+        root[position, position] = scales[position]
+        inverse[position, position] = 1
+        inverse[position] -= (root[position, :position, None] * inverse[:position]).sum(0)
+        inverse[position] /= scales[position]
+    return *rational_quadratic(parameters[:3].movedim(0, -1), years, 1e-8), root, inverse
+
+
+@fused
+def _posterior(
+    parameters: Tensor, tables: Tables, density: Tensor, scores: Tensor
+) -> tuple[Tensor, Tensor]:
+    root, inverse = tables[2:]
+    size, kernel, scales = len(root), parameters[:3], small.diagonal(root)
+    squares = root.square().sum(0)
+    density = density + (kernel - kernel.exp()).sum(0) - squares.sum(0) / 2
+    by_change = torch.zeros_like(root)
+    for position, row in enumerate(_lower_rows(scores, size)):
+        by_change[position, : position + 1] = row
+    by_ratio = (small.matmul(inverse.transpose(0, 1), by_change) - root) * scales
+    gradient = [scores[:3] + 1 - kernel.exp()]
+    for position, row in enumerate(_lower_rows(parameters, size)):
+        power = _power(position, size)
+        density = density + power * row[-1]
+        by_scale = by_change[position, position] + power - squares[position]
+        gradient += [by_ratio[position, :position], by_scale[None]]
+    return density, torch.cat(gradient)
+
+
+def _power(position: int, size: int) -> int:
+    """Bartlett's degrees of freedom, plus the Jacobian of the ratios below a diagonal entry."""
+    return 2 * (size - position)
+
+
+def _standard_coefficients(
+    areas: _FeatureAreas, tables: Tables, roots: Tensor, values: Tensor, noise: Tensor
+) -> Tensor:
+    """A (year, feature, *batch) draw of the coefficients given the values, whitened on both sides.
+
+    ``roots`` are the Cholesky factors of the kernel.
+    """
+    loadings = areas.loadings(tables).transpose(0, 1)
+    missed = values - (loadings * small.lower_matvec(roots.unsqueeze(2), noise)).sum(1)
+    factor = small.Factor.of(small.symmetric(areas.covariance(tables)))
+    return noise + small.matmul(roots.transpose(0, 1), loadings * factor.solve(missed).unsqueeze(1))
+
+
+@fused
+def _coefficient_squares(
+    areas: _FeatureAreas, tables: Tables, roots: Tensor, values: Tensor, noise: Tensor, keep: bool
+) -> tuple[Total, Tensor]:
+    standard = _standard_coefficients(areas, tables, roots, values, noise)
+    coefficients = standard[:0]
+    if keep:
+        by_feature = small.lower_matvec(roots.unsqueeze(2), standard).transpose(0, 1)
+        coefficients = small.matmul(tables[3].transpose(0, 1), by_feature)
+    return Total(small.packed(small.gram(standard, standard))), coefficients
 
 
 class CoefficientProcess:
@@ -40,113 +133,69 @@ class CoefficientProcess:
 
     def __init__(self, features: Tensor) -> None:
         self._years, self.size = features.shape[:2]
-        self._kernel = partial(rational_quadratic, times=self._years, nugget=1e-8)
-        self._features = features.transpose(0, 1).contiguous()
+        self._areas = _FeatureAreas(features.transpose(0, 1).contiguous())
         self._rows, self._columns = torch.tril_indices(self.size, self.size, device=features.device)
         self._on_diagonal = self._rows == self._columns
-        # Bartlett's degrees of freedom, plus the Jacobian of the ratios below each diagonal entry.
-        self._powers = 2 * (self.size - self._rows).double() * self._on_diagonal
-
-    def root(self, parameters: Tensor) -> Tensor:
-        """(..., feature, feature), the Cholesky factor of the precision."""
-        table = parameters.new_zeros(*parameters.shape[:-1], self.size, self.size)
-        table[..., self._rows, self._columns] = parameters[..., 3:]
-        scales = table.diagonal(dim1=-2, dim2=-1).exp()
-        return table.tril(-1) * scales[..., None, :] + torch.diag_embed(scales)
+        self._powers = features.new_tensor([_power(row, self.size) for row in range(self.size)])
 
     def _joined(self, kernel: Tensor, root: Tensor) -> Tensor:
         scales = root.diagonal(dim1=-2, dim2=-1)
         table = root.tril(-1) / scales[..., None, :] + torch.diag_embed(scales.log())
         return torch.cat([kernel, table[..., self._rows, self._columns]], dim=-1)
 
-    def _inverse_root(self, parameters: Tensor) -> Tensor:
-        identity = torch.eye(self.size, dtype=parameters.dtype, device=parameters.device)
-        return torch.linalg.solve_triangular(self.root(parameters), identity, upper=False)
-
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
-        ones = self._features.new_ones(*shape, 3)
+        ones = self._powers.new_ones(*shape, 3)
         root = standard_wishart_root(ones[..., 0] * (self.size + 1), self.size, generator)
         return self._joined(gamma(ones, generator).log(), root)
 
-    def covariances(self, parameters: Tensor) -> Covariances:
-        values, inverse = self._kernel(parameters[..., :3])[0], self._inverse_root(parameters)
-        return lambda labels: _times(
-            _products(transform(inverse, labels, self._features)), stationary(pick(values, labels))
-        )
+    def areas(self, state: State) -> Areas:
+        return self._areas
 
-    def scores(self, parameters: Tensor, labels: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
-        """The precision's scores are for a change ``root @ (I + change)``; see ``geometry``."""
-        values, derivatives = self._kernel(parameters[..., :3])
-        loadings = transform(self._inverse_root(parameters), labels, self._features)
-        products, kernel = _products(loadings), stationary(pick(values, labels))
-        density, by_covariance = slope(_times(products, kernel))
-        scores = [kernel_scores(_times(by_covariance, products), derivatives, labels)]
-        pulled = small.matmul(loadings, small.symmetric(_times(by_covariance, kernel)).mul_(-2))
-        scores += [small.matvec(loadings[: row + 1], pulled[row]) for row in range(self.size)]
-        return density, torch.cat(scores)
+    def tables(self, parameters: Tensor) -> Tables:
+        return _tables(parameters.movedim(-1, 0), self.size, self._years)
 
-    def geometry(self, parameters: Tensor, areas: Geometry) -> Geometry:
-        kernel, entries, root = parameters[..., :3], parameters[..., 3:], self.root(parameters)
+    def posterior(
+        self, parameters: Tensor, tables: Tables, density: Tensor, scores: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        density, gradient = _posterior(parameters.movedim(-1, 0), tables, density, scores)
+        return density, gradient.movedim(0, -1)
+
+    def metric(self, parameters: Tensor, tables: Tables, scatter: Tensor) -> Tensor:
+        root, inverse = map(small.batch_first, tables[2:])
         scales = root[..., self._columns, self._columns]
-        inverse = self._inverse_root(parameters)[..., self._rows[:, None], self._rows]
+        inverse = inverse[..., self._rows[:, None], self._rows]
         by_ratio = inverse * (self._columns[:, None] == self._columns) * scales[..., None, :]
         jacobian = torch.diag_embed(torch.ones_like(parameters))
         jacobian[..., 3:, 3:] = torch.where(self._on_diagonal, jacobian[..., 3:, 3:], by_ratio)
-
-        squares = root.square().sum(-2)
-        density = (kernel - kernel.exp()).sum(-1) + entries @ self._powers - squares.sum(-1) / 2
-        squares = squares[..., self._columns]
-        gradient = [
-            1 - kernel.exp(),
-            torch.where(self._on_diagonal, self._powers - squares, -entries * scales**2),
-        ]
-        metric = [
-            0.5 + kernel.exp(),
-            torch.where(self._on_diagonal, self._powers + squares, scales**2),
-        ]
-        return Geometry(
-            areas.log_density + density,
-            (areas.gradient[..., None, :] @ jacobian)[..., 0, :] + torch.cat(gradient, -1),
-            jacobian.mT @ areas.metric @ jacobian + torch.diag_embed(torch.cat(metric, -1)),
-        )
-
-    def _standard_coefficients(
-        self, parameters: Tensor, labels: Tensor, values: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Coefficients given the values, whitened on both sides, and the kernel's factors."""
-        kernel = self._kernel(parameters[..., :3])[0]
-        roots = torch.linalg.cholesky_ex(
-            small.symmetric(stationary(kernel)).movedim((0, 1), (-2, -1))
-        ).L
-        loadings = transform(self._inverse_root(parameters), labels, self._features)
-        covariance = small.symmetric(_times(_products(loadings), stationary(pick(kernel, labels))))
-        loadings = loadings.transpose(0, 1)
-        standard = normal(loadings.shape, generator)
-        missed = values - (loadings * transform(roots, labels, standard)).sum(1)
-        pulls = loadings * small.Factor.of(covariance).solve(missed).unsqueeze(1)
-        return standard + transform(roots.mT, labels, pulls), roots
+        by_scale = (self._powers + root.square().sum(-2))[..., self._columns]
+        prior = 0.5 + parameters[..., :3].exp(), torch.where(self._on_diagonal, by_scale, scales**2)
+        return jacobian.mT @ scatter @ jacobian + torch.diag_embed(torch.cat(prior, -1))
 
     def draw_precision(
-        self,
-        parameters: Tensor,
-        labels: Tensor,
-        sizes: Tensor,
-        values: Tensor,
-        generator: Generator,
-    ) -> tuple[Callable[[], Tensor], Tensor]:
+        self, parameters: Tensor, labels: Tensor, values: Tensor, keep: bool, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
         """Draw the coefficients given (year, chain, series, area) values, then their precision.
 
         Returns:
-            A function giving the (feature, year, chain, series, area) coefficients, and the new
-            parameters.
+            The (feature, year, chain, series, area) coefficients, which are empty unless they are
+            to be kept, and the new parameters.
         """
-        standard, roots = self._standard_coefficients(parameters, labels, values, generator)
-        inverse = self._inverse_root(parameters)
-        squares = inverse.mT @ OuterSums(labels, sizes.shape[-1])(standard) @ inverse
+        tables, slots = self.tables(parameters), parameters.shape[-2]
+        roots = torch.linalg.cholesky_ex(
+            small.batch_first(small.symmetric(stationary(tables[0])))
+        ).L
+        squares, coefficients = _coefficient_squares(
+            self._areas,
+            Picked(tables, labels),
+            Picked(small.batch_last(roots), labels),
+            values,
+            normal((self._years, self.size, *labels.shape), generator),
+            keep,
+            by=Bins(labels, slots),
+        )
+        inverse = small.batch_first(tables[3])
+        squares = inverse.mT @ small.unpacked(squares) @ inverse
         squares.diagonal(dim1=-2, dim2=-1).add_(1)
-        root = wishart_root(sizes * self._years + self.size + 1, squares, generator)
-
-        def coefficients() -> Tensor:
-            return transform(inverse.mT, labels, transform(roots, labels, standard).transpose(0, 1))
-
+        degrees = cluster_sizes(labels, slots) * self._years + self.size + 1
+        root = wishart_root(degrees, squares, generator)
         return coefficients, self._joined(parameters[..., :3], root)

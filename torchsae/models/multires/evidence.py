@@ -1,13 +1,21 @@
 """An area's likelihood given its pseudo values, as the mixture needs it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchsae.linalg import small
 from torchsae.linalg.small import Upper
+
+
+class Evidence(Protocol):
+    """A dataclass for each area's (chain, series, area) likelihood, given its covariance."""
+
+    def log_density(self, covariance: Upper) -> Tensor: ...
+
+    def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]: ...
 
 
 @dataclass(frozen=True)
@@ -28,16 +36,11 @@ class GaussianEvidence:
     def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]:
         return small.log_density_and_slope(covariance, small.upper_rows(self.base), self.residual)
 
-    def by_shift(self, covariance: Tensor) -> Callable[[Tensor], Tensor]:
-        """The (chain, series) log likelihood ratio of a shift in the prior mean."""
-        factor = small.Factor.from_eliminated(small.eliminate(covariance + self.base))
-        residual = factor.forward(self.residual)
-
-        def log_ratio(shift: Tensor) -> Tensor:
-            shift = factor.forward(shift)
-            return (torch.add(residual, shift, alpha=-0.5) * shift / factor.pivots).sum((0, -1))
-
-        return log_ratio
+    def shift_ratio(self, covariance: Tensor, shift: Tensor) -> Tensor:
+        """Each area's log likelihood ratio of a shift in its prior mean."""
+        factor = small.Factor.of(covariance + self.base)
+        residual, shift = factor.forward(self.residual), factor.forward(shift)
+        return (torch.add(residual, shift, alpha=-0.5) * shift / factor.pivots).sum(0)
 
 
 class AreaPosterior:

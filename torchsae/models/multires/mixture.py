@@ -1,16 +1,16 @@
 """The Dirichlet process mixture over areas, updated with the areas' values integrated out."""
 
-from typing import Protocol
-
 import torch
 from torch import Generator, Tensor
 
+from torchsae.fusion.fused import Picked, fused
 from torchsae.kernels import dirichlet_process
 from torchsae.kernels.variates import accept, gamma, normal, uniform
-from torchsae.linalg.small import Upper, symmetric
+from torchsae.linalg.small import symmetric
 from torchsae.models.multires.cluster_moves import ClusterPosterior, hamiltonian_move, langevin_move
+from torchsae.models.multires.evidence import Evidence
 from torchsae.models.multires.predictor_clusters import PredictorClusters
-from torchsae.models.multires.processes import Process, SizedProcess
+from torchsae.models.multires.processes import Areas, Process, SizedProcess, Tables
 from torchsae.sampling.driver import State
 
 _ENUMERATED_CLUSTERS = 4
@@ -18,12 +18,14 @@ _STARTING_CLUSTERS = 4
 _SORTING_ROUNDS = 8
 
 
-class Evidence(Protocol):
-    """Each area's (chain, series, area) likelihood as a function of its covariance."""
+@fused
+def _covariance(areas: Areas, tables: Tables) -> Tensor:
+    return symmetric(areas.covariance(tables))
 
-    def log_density(self, covariance: Upper) -> Tensor: ...
 
-    def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]: ...
+@fused
+def _log_density(areas: Areas, tables: Tables, evidence: Evidence) -> Tensor:
+    return evidence.log_density(areas.covariance(tables))
 
 
 class Mixture:
@@ -72,17 +74,12 @@ class Mixture:
             state["labels"] = torch.stack(scores).argmax(0)
         return state | predictors.update(state, generator)
 
-    def _process(self, state: State) -> Process:
-        if isinstance(self.process, SizedProcess):
-            return self.process.with_volatility(state["volatility"])
-        return self.process
-
-    def _covariance(self, state: State) -> Upper:
-        return self._process(state).covariances(state["clusters"])(state["labels"])
+    def _own_tables(self, state: State) -> Picked:
+        return Picked(self.process.tables(state["clusters"]), state["labels"])
 
     def covariance(self, state: State) -> Tensor:
         """(year, year, chain, series, area)."""
-        return symmetric(self._covariance(state))
+        return _covariance(self.process.areas(state), self._own_tables(state))
 
     def update(
         self, state: State, evidence: Evidence, step: int, warmup: int, generator: Generator
@@ -98,8 +95,11 @@ class Mixture:
     def _move_volatility(self, state: State, evidence: Evidence, generator: Generator) -> Tensor:
         current = state["volatility"]
         proposal = 0.6 * current + 0.8 * normal(current.shape, generator)  # Keeps the prior.
-        before = evidence.log_density(self._covariance(state))
-        after = evidence.log_density(self._covariance(state | {"volatility": proposal}))
+        tables = self._own_tables(state)
+        before, after = (
+            _log_density(self.process.areas(state | {"volatility": value}), tables, evidence)
+            for value in (current, proposal)
+        )
         return torch.where(accept(after - before, generator), proposal, current)
 
     def _draw_labels(self, state: State, evidence: Evidence, generator: Generator) -> State:
@@ -110,11 +110,11 @@ class Mixture:
         log_weights = dirichlet_process.draw_log_weights(sizes, concentration, generator)
         fresh = self.process.draw_prior(sizes.shape, generator)
         clusters = torch.where(sizes[..., None] > 0, state["clusters"], fresh)
-        covariances = self._process(state).covariances(clusters)
+        areas, tables = self.process.areas(state), self.process.tables(clusters)
         similarity = self.predictors.log_likelihood(state) if self.predictors else None
 
         def log_likelihood(labels: Tensor) -> Tensor:
-            density = evidence.log_density(covariances(labels))
+            density = _log_density(areas, Picked(tables, labels), evidence)
             return density + similarity(labels) if similarity else density
 
         labels = dirichlet_process.draw_labels(
@@ -129,9 +129,8 @@ class Mixture:
     def _move_clusters(
         self, state: State, evidence: Evidence, step: int, adapt: bool, generator: Generator
     ) -> State:
-        posterior = ClusterPosterior(
-            self._process(state), state["labels"], self.slots, evidence.with_slope
-        )
+        areas = self.process.areas(state)
+        posterior = ClusterPosterior(self.process, areas, state["labels"], evidence)
         if "metric" in state:
             # The paper's many parameters cost several sweeps to move, so they take turns.
             turn = step % (2 if adapt else 4)

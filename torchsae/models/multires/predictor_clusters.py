@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchsae.fusion.fused import Bins, Picked, Total, fused
 from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.kernels.lattice import lattice
 from torchsae.kernels.variates import gamma, normal, uniform
 from torchsae.kernels.wishart import standard_wishart_root, wishart_root
 from torchsae.linalg import small
 from torchsae.linalg.covariance import neighbours
-from torchsae.models.multires.by_cluster import OuterSums, pick, total, transform
 from torchsae.sampling.driver import State
 
 
@@ -29,6 +29,49 @@ def standardised(predictors: np.ndarray) -> np.ndarray:
     logs = logs - logs.mean(axis=(1, 2), keepdims=True)
     spread = logs.std(axis=(1, 2), keepdims=True)
     return logs / np.where(spread > 1e-12, spread, 1.0)
+
+
+def _forms(degree: Tensor, root: Tensor, trends: Tensor) -> Tensor:
+    """(2, *batch). An area's quadratic form is the first less the correlation times the second."""
+    white = small.upper_matvec(root.transpose(0, 1).unsqueeze(2), trends)
+    own = small.mix(degree[None], white.square().sum(0))[0]
+    return torch.stack([own, 2 * (white[:, 1:] * white[:, :-1]).sum((0, 1))])
+
+
+@fused
+def _trend_density(degree: Tensor, tables: tuple[Tensor, Tensor], trends: Tensor) -> Tensor:
+    root, terms = tables
+    return terms[0] + (terms[1:] * _forms(degree, root, trends)).sum(0)
+
+
+@fused
+def _trend_products(degree: Tensor, trends: Tensor) -> tuple[Total, Total]:
+    """Packed products of the predictors: within years, and between adjacent ones."""
+    by_year = trends.transpose(0, 1)
+    padded = torch.nn.functional.pad(by_year, (0, 0) * (by_year.ndim - 1) + (1, 1))
+    weights = degree[:, None, None, None, None]
+    own, shared = (
+        small.gram(weights * by_year, by_year),
+        small.gram(padded[2:] + padded[:-2], by_year),
+    )
+    return Total(small.packed(own)), Total(small.packed(shared))
+
+
+def _rotated(across: Tensor, along: Tensor, values: Tensor) -> Tensor:
+    return small.matmul(along, small.matmul(across, values).transpose(0, 1)).transpose(0, 1)
+
+
+@fused
+def _noisy_density(tables: tuple[Tensor, ...], values: Tensor) -> Tensor:
+    across, along, weights, log_det = tables
+    return -0.5 * (_rotated(across, along, values).square_().mul_(weights).sum((0, 1)) + log_det)
+
+
+@fused
+def _drawn_trends(tables: tuple[Tensor, ...], values: Tensor, noise: Tensor) -> Tensor:
+    across, along, back, shrink, spread = tables
+    rotated = (_rotated(across, along, values) * shrink).addcmul_(spread, noise)
+    return _rotated(back, along.transpose(0, 1), rotated)
 
 
 class PredictorClusters:
@@ -67,16 +110,6 @@ class PredictorClusters:
     def _log_det(self, correlation: Tensor) -> Tensor:
         return (-correlation[..., None] * self._spectrum).log1p().sum(-1)
 
-    def _forms(self, root: Tensor, labels: Tensor, trends: Tensor) -> Tensor:
-        """(2, chain, series, area). The quadratic form is the first less the correlation times
-        the second."""
-        white = transform(root.mT, labels, trends)
-        own, shared = white[0].square(), white[0, 1:] * white[0, :-1]
-        for row in white[1:]:
-            own.addcmul_(row, row)
-            shared.addcmul_(row[1:], row[:-1])
-        return torch.stack([small.mix(self._degree[None], own)[0], 2 * shared.sum(0)])
-
     def log_likelihood(self, state: State) -> Callable[[Tensor], Tensor]:
         """Labels -> each area's log density, up to a term that all clusters share."""
         root, precision = state["trend_root"], state["trend_precision"]
@@ -86,12 +119,8 @@ class PredictorClusters:
             self._years * precision.log() + self._log_det(correlation)
         )
         table = self._power / 2 * torch.stack([log_det, -precision, precision * correlation])
-
-        def density(labels: Tensor) -> Tensor:
-            terms = pick(table, labels)
-            return terms[0] + (terms[1:] * self._forms(root, labels, self.values)).sum(0)
-
-        return density
+        tables = small.batch_last(root), table
+        return lambda labels: _trend_density(self._degree, Picked(tables, labels), self.values)
 
     def update(self, state: State, generator: Generator) -> State:
         return self._given_trends(state, self.values, generator)
@@ -100,12 +129,12 @@ class PredictorClusters:
         """Draw each cluster's parameters. Empty clusters get draws from the prior."""
         labels, slots = state["labels"], state["trend_precision"].shape[-1]
         sizes = self._power * cluster_sizes(labels, slots)
-        year_root = torch.linalg.cholesky_ex(self._structure(state["trend_correlation"])).L
-        white = transform(year_root.mT, labels, trends.transpose(0, 1))
-        weight = self._power * state["trend_precision"][..., None, None]
-        inverse_scale = weight * OuterSums(labels, slots)(white) + self._identity
+        products = _trend_products(self._degree, trends, by=Bins(labels, slots))
+        within, between = (self._power * small.unpacked(part) for part in products)
+        scatter = within - state["trend_correlation"][..., None, None] * between
+        inverse_scale = state["trend_precision"][..., None, None] * scatter + self._identity
         root = wishart_root(sizes * self._years + self._size + 1, inverse_scale, generator)
-        own, shared = self._power * total(self._forms(root, labels, trends), labels, slots)
+        own, shared = ((root @ root.mT * part).sum((-2, -1)) for part in (within, between))
         correlation, precision = self._draw_autoregression(
             state["trend_correlation"], own, shared, sizes * self._size, generator
         )
@@ -153,29 +182,24 @@ class NoisyPredictorClusters(PredictorClusters):
         along, years = torch.linalg.eigh(self._structure(state["trend_correlation"]))
         along = along.clamp_min(1e-14) * state["trend_precision"][..., None]
         variance = across.clamp_min(0)[..., :, None] / along[..., None, :]
-        return (state["noise_root"] @ turn).mT, years.mT, variance.movedim((-2, -1), (0, 1))
-
-    def _rotated(self, across: Tensor, along: Tensor, labels: Tensor, values: Tensor) -> Tensor:
-        half = transform(across, labels, values).transpose(0, 1)
-        return transform(along, labels, half).transpose(0, 1)
+        return (state["noise_root"] @ turn).mT, years.mT, small.batch_last(variance)
 
     def log_likelihood(self, state: State) -> Callable[[Tensor], Tensor]:
         across, along, variance = self._bases(state)
-        log_det, weights = variance.log1p().sum((0, 1)), (1 + variance).reciprocal().contiguous()
-
-        def density(labels: Tensor) -> Tensor:
-            squares = self._rotated(across, along, labels, self.values).square_()
-            return -0.5 * (squares.mul_(pick(weights, labels)).sum((0, 1)) + pick(log_det, labels))
-
-        return density
+        weights, log_det = (1 + variance).reciprocal(), variance.log1p().sum((0, 1))
+        tables = small.batch_last(across), small.batch_last(along), weights, log_det
+        return lambda labels: _noisy_density(Picked(tables, labels), self.values)
 
     def update(self, state: State, generator: Generator) -> State:
         labels = state["labels"]
         across, along, variance = self._bases(state)
-        shrink = pick((variance / (1 + variance)).contiguous(), labels)
-        rotated = self._rotated(across, along, labels, self.values) * shrink
-        rotated.addcmul_(shrink.sqrt(), normal(rotated.shape, generator))
-        trends = self._rotated(torch.linalg.inv_ex(across).inverse, along.mT, labels, rotated)
+        bases = map(small.batch_last, (across, along, torch.linalg.inv_ex(across).inverse))
+        shrink = variance / (1 + variance)
+        trends = _drawn_trends(
+            Picked((*bases, shrink, shrink.sqrt()), labels),
+            self.values,
+            normal((self._size, self._years, *labels.shape), generator),
+        )
 
         noise = (self.values - trends).permute(2, 3, 0, 1, 4).flatten(-2)
         degrees = noise.new_full(noise.shape[:2], self._size + 1 + noise.shape[-1])

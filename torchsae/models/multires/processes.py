@@ -6,49 +6,96 @@ the rational quadratic's precision, length and shape.
 
 import math
 from collections.abc import Callable
-from copy import copy
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Generator, Tensor
 
-from torchsae.kernels.langevin import Geometry
+from torchsae.fusion.fused import fused
 from torchsae.kernels.variates import normal, uniform
 from torchsae.linalg import small
 from torchsae.linalg.covariance import rational_quadratic
 from torchsae.linalg.small import Upper
-from torchsae.models.multires.by_cluster import pick
-
-Covariances = Callable[[Tensor], Upper]
-"""Labels -> each area's covariance over years; the batch is (chain, series, area)."""
+from torchsae.sampling.driver import State
 
 Slope = Callable[[Upper], tuple[Tensor, Upper]]
 """Covariances -> each area's log density, and its derivative by the covariance."""
 
 
+Tables = tuple[Tensor, ...]
+"""What each cluster's parameters come to. Picked by label, the same for each area."""
+
+
+class Areas(Protocol):
+    """A dataclass of what areas bring to their covariances. The batch is (chain, series, area)."""
+
+    def covariance(self, tables: Tables) -> Upper:
+        """Over years."""
+
+    def scores(self, tables: Tables, slope: Slope) -> tuple[Tensor, Tensor]:
+        """The log density, and its (score, *batch) derivatives."""
+
+
 class Process(Protocol):
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor: ...
 
-    def covariances(self, parameters: Tensor) -> Covariances: ...
+    def areas(self, state: State) -> Areas: ...
 
-    def scores(self, parameters: Tensor, labels: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
-        """Each area's log density, and its (score, chain, series, area) derivatives."""
+    def tables(self, parameters: Tensor) -> Tables: ...
 
-    def geometry(self, parameters: Tensor, areas: Geometry) -> Geometry:
-        """The posterior, from each cluster's sums of densities, scores and scores' squares."""
+    def posterior(
+        self, parameters: Tensor, tables: Tables, density: Tensor, scores: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each cluster's log density and gradient, from its sums of the areas' ``scores``."""
+
+    def metric(self, parameters: Tensor, tables: Tables, scatter: Tensor) -> Tensor:
+        """(chain, series, slot, parameter, parameter), from the scatter of the areas' scores."""
 
 
 def stationary(by_lag: Tensor) -> Upper:
     return [by_lag[: len(by_lag) - year] for year in range(len(by_lag))]
 
 
-def kernel_scores(slope: Upper, derivatives: Tensor, labels: Tensor) -> Tensor:
+def kernel_scores(slope: Upper, derivatives: Tensor) -> Tensor:
     """From derivatives by a stationary covariance's entries to those by its parameters."""
     by_lag = slope[0].clone()
     for row in slope[1:]:
         by_lag[: len(row)] += row
     by_lag[1:] *= 2
-    return small.matvec(pick(derivatives, labels), by_lag)
+    return small.matvec(derivatives, by_lag)
+
+
+@dataclass(frozen=True)
+class _SizedAreas:
+    """The tables are the kernel by lag, its derivatives, and the power of size."""
+
+    squared_loading: Tensor
+    falloff: Tensor
+    volatility: Tensor
+
+    def _scale(self, power: Tensor) -> Tensor:
+        return torch.addcmul(self.volatility, power, self.falloff).exp_() * self.squared_loading
+
+    def covariance(self, tables: Tables) -> Upper:
+        values, _, power = tables
+        return stationary(values * self._scale(power))
+
+    def scores(self, tables: Tables, slope: Slope) -> tuple[Tensor, Tensor]:
+        values, derivatives, power = tables
+        scale = self._scale(power)
+        density, by_covariance = slope(stationary(values * scale))
+        scores = kernel_scores(by_covariance, derivatives) * scale
+        return density, torch.cat([scores, -scores[:1] * self.falloff])
+
+
+@fused
+def _sized_tables(parameters: Tensor, years: int) -> Tables:
+    values, slopes = rational_quadratic(parameters[:3].movedim(0, -1), years, 1e-4, parameters[3])
+    white = torch.zeros_like(values)
+    white[0] = (parameters[4] - parameters[0] - parameters[1]).exp()
+    slopes[:2] -= white
+    return values + white, torch.cat([slopes, white[None]]), parameters[5]
 
 
 class SizedProcess:
@@ -79,11 +126,8 @@ class SizedProcess:
     def draw_prior(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
         return self._mean + self._sd * normal((*shape, len(self._MEAN)), generator)
 
-    def with_volatility(self, volatility: Tensor) -> "SizedProcess":
-        """The process with variances multiplied by exp of (chain, series, area) values."""
-        process = copy(self)
-        process._squared = self._squared * volatility.exp()
-        return process
+    def areas(self, state: State) -> Areas:
+        return _SizedAreas(self._squared, self._falloff, state["volatility"])
 
     def propose(self, parameters: Tensor, reach: Tensor, generator: Generator) -> Tensor:
         """A move that is reversible for the base distribution; ``reach`` (0 to 1) is by cluster."""
@@ -92,33 +136,14 @@ class SizedProcess:
         fresh = self._sd * normal(parameters.shape, generator)
         return self._mean + angle.cos() * (parameters - self._mean) + angle.sin() * fresh
 
-    def _kernel(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        values, slopes = rational_quadratic(
-            parameters[..., :3], self._years, 1e-4, parameters[..., 3]
-        )
-        white = torch.zeros_like(values)
-        white[0] = (parameters[..., 4] - parameters[..., 0] - parameters[..., 1]).exp()
-        slopes[:2] -= white
-        return values + white, torch.cat([slopes, white[None]])
+    def tables(self, parameters: Tensor) -> Tables:
+        return _sized_tables(parameters.movedim(-1, 0), self._years)
 
-    def _scale(self, parameters: Tensor, labels: Tensor) -> Tensor:
-        return (pick(parameters[..., 5], labels) * self._falloff).exp_() * self._squared
-
-    def covariances(self, parameters: Tensor) -> Covariances:
-        values, _ = self._kernel(parameters)
-        return lambda labels: stationary(pick(values, labels) * self._scale(parameters, labels))
-
-    def scores(self, parameters: Tensor, labels: Tensor, slope: Slope) -> tuple[Tensor, Tensor]:
-        values, derivatives = self._kernel(parameters)
-        scale = self._scale(parameters, labels)
-        density, by_covariance = slope(stationary(pick(values, labels) * scale))
-        scores = kernel_scores(by_covariance, derivatives, labels) * scale
-        return density, torch.cat([scores, -scores[:1] * self._falloff])
-
-    def geometry(self, parameters: Tensor, areas: Geometry) -> Geometry:
+    def posterior(
+        self, parameters: Tensor, tables: Tables, density: Tensor, scores: Tensor
+    ) -> tuple[Tensor, Tensor]:
         standard = (parameters - self._mean) / self._sd
-        return Geometry(
-            areas.log_density - standard.square().sum(-1) / 2,
-            areas.gradient - standard / self._sd,
-            areas.metric + torch.diag(self._sd**-2),
-        )
+        return density - standard.square().sum(-1) / 2, scores.movedim(0, -1) - standard / self._sd
+
+    def metric(self, parameters: Tensor, tables: Tables, scatter: Tensor) -> Tensor:
+        return scatter + torch.diag(self._sd**-2)

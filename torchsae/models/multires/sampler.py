@@ -5,7 +5,6 @@ import torch
 import xarray as xr
 from torch import Generator, Tensor
 
-from torchsae.kernels.dirichlet_process import cluster_sizes
 from torchsae.linalg.nested_solver import NestedSystem
 from torchsae.models.multires.coefficient_process import CoefficientProcess
 from torchsae.models.multires.mixture import Mixture
@@ -112,15 +111,13 @@ class MultiresSampler:
         due = step % _SWEEPS_PER_WISHART == 0 or self.problem.options.keep_coefficients
         if not (due and isinstance(process, CoefficientProcess)):
             return state
-        labels, latent = state["labels"], state["latent"]
-        sizes = cluster_sizes(labels, self.mixture.slots)
+        keep = self.problem.options.keep_coefficients
         coefficients, clusters = process.draw_precision(
-            state["clusters"], labels, sizes, latent, generator
+            state["clusters"], state["labels"], state["latent"], keep, generator
         )
-        kept = (
-            {"local_coefficients": coefficients()} if self.problem.options.keep_coefficients else {}
+        return (
+            state | {"clusters": clusters} | ({"local_coefficients": coefficients} if keep else {})
         )
-        return state | kept | {"clusters": clusters}
 
 
 def recorded_state(

@@ -1,0 +1,182 @@
+/* Runs a straight-line scalar program on a batch, LANES members at a time, so that every
+ * instruction is a vector operation and intermediate values stay in cache.
+ *
+ * LANES and the enum of operations are defined by machine.py, which compiles this file.
+ */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifdef VECTOR_MATH /* glibc declares its vector functions only under -ffast-math. */
+#define VECTOR __attribute__((const, simd("notinbranch")))
+VECTOR double exp(double), expm1(double), log(double), log1p(double), pow(double, double);
+VECTOR double sin(double), cos(double), tanh(double), erf(double), erfc(double);
+#endif
+
+#define EACH_LANE _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++)
+
+typedef double Register[LANES] __attribute__((aligned(LANES * sizeof(double))));
+typedef struct { int32_t operation, result, a, b, c; } Instruction;
+enum { READ, WRITE, ACCUMULATE };
+
+/* A tensor. Its entries for one member lie at `offsets` from that member's start. With labels,
+ * a member's label takes the place of its position on the last batch axis. */
+typedef struct {
+    int64_t access, strides[3], label_strides[3], label_limit, entries;
+    const int64_t *offsets, *registers;
+} Operand;
+
+typedef struct {
+    int64_t batch[3], register_count, constant_count, instruction_count, operand_count;
+    const double *constants;
+    const Instruction *instructions;
+    const Operand *operands;
+} Launch;
+
+/* Both gamma functions shift their argument up by 8, where Stirling's series is exact enough. */
+static void log_gamma(double *restrict result, const double *restrict x) {
+    EACH_LANE {
+        double z = x[lane] + 8, w = 1 / (z * z), pair = x[lane] * (x[lane] + 7);
+        double series = 1. / 12 - w * (1. / 360 - w * (1. / 1260 - w * (1. / 1680 - w / 1188)));
+        result[lane] = (z - 0.5) * log(z) - z + 0.9189385332046728 + series / z
+                       - log(pair * (pair + 6) * (pair + 10) * (pair + 12));
+    }
+    for (int lane = 0; lane < LANES; lane++)
+        if (!(x[lane] > 0 && x[lane] < 1e30)) result[lane] = lgamma(x[lane]);
+}
+
+static void digamma(double *restrict result, const double *restrict x) {
+    EACH_LANE {
+        double y = x[lane] > 0 ? x[lane] : 1 - x[lane];
+        double z = y + 8, w = 1 / (z * z), pair = y * (y + 7);
+        double series = 1. / 12 - w * (1. / 120 - w * (1. / 252 - w * (1. / 240 - w / 132)));
+        double steps = 1 / pair + 1 / (pair + 6) + 1 / (pair + 10) + 1 / (pair + 12);
+        result[lane] = log(z) - 0.5 / z - w * series - (2 * y + 7) * steps;
+    }
+    for (int lane = 0; lane < LANES; lane++)
+        if (x[lane] <= 0) result[lane] -= M_PI / tan(M_PI * x[lane]);
+}
+
+static void execute(const Launch *launch, Register *registers) {
+    const Instruction *step = launch->instructions, *end = step + launch->instruction_count;
+    for (; step < end; step++) {
+        double *restrict result = registers[step->result];
+        const double *as = registers[step->a], *bs = registers[step->b], *cs = registers[step->c];
+#define a as[lane]
+#define b bs[lane]
+#define c cs[lane]
+#define CASE(name, value) case OP_##name: EACH_LANE result[lane] = (value); break;
+        switch (step->operation) {
+            CASE(add, a + b) CASE(sub, a - b) CASE(mul, a * b) CASE(div, a / b)
+            CASE(mul_add, a * b + c) CASE(mul_sub, c - a * b)
+            CASE(lt, a < b ? 1. : 0.) CASE(le, a <= b ? 1. : 0.) CASE(eq, a == b ? 1. : 0.)
+            CASE(where, a != 0 ? b : c) CASE(abs, fabs(a)) CASE(sqrt, sqrt(a))
+            CASE(exp, exp(a)) CASE(expm1, expm1(a)) CASE(log, log(a)) CASE(log1p, log1p(a))
+            CASE(sin, sin(a)) CASE(cos, cos(a)) CASE(tanh, tanh(a))
+            CASE(erf, erf(a)) CASE(erfc, erfc(a)) CASE(pow, pow(a, b))
+            case OP_lgamma: log_gamma(result, as); break;
+            case OP_digamma: digamma(result, as); break;
+        }
+#undef a
+#undef b
+#undef c
+    }
+}
+
+/* Where each lane's member starts in an operand. Returns 0 if a label is out of range. */
+static int locate(const Operand *operand, const int64_t *labels, int64_t at[3][LANES],
+                  int64_t *restrict starts) {
+    const int64_t *by = operand->strides, *label_by = operand->label_strides;
+    if (!labels) {
+        EACH_LANE starts[lane] = at[0][lane] * by[0] + at[1][lane] * by[1] + at[2][lane] * by[2];
+        return 1;
+    }
+    for (int lane = 0; lane < LANES; lane++) {
+        int64_t label = labels[at[0][lane] * label_by[0] + at[1][lane] * label_by[1]
+                               + at[2][lane] * label_by[2]];
+        if (label < 0 || label >= operand->label_limit) return 0;
+        starts[lane] = at[0][lane] * by[0] + at[1][lane] * by[1] + label * by[2];
+    }
+    return 1;
+}
+
+static void transfer(const Operand *operand, double *data, const int64_t *starts, int used,
+                     Register *registers) {
+    int64_t scattered = used < LANES, varied = used < LANES;
+    for (int lane = 0; lane < LANES; lane++) {
+        scattered |= starts[lane] - starts[0] - lane;
+        varied |= starts[lane] - starts[0];
+    }
+#define EACH_ENTRY(statement)                                                  \
+    for (int64_t entry = 0; entry < operand->entries; entry++) {               \
+        double *restrict memory = data + operand->offsets[entry];              \
+        double *restrict held = registers[operand->registers[entry]];          \
+        statement;                                                             \
+    }
+    if (operand->access == READ) {
+        if (!scattered) EACH_ENTRY(memcpy(held, memory + starts[0], sizeof(Register)))
+        else if (!varied) EACH_ENTRY(EACH_LANE held[lane] = memory[starts[0]])
+        else EACH_ENTRY(EACH_LANE held[lane] = memory[starts[lane]])
+    } else if (operand->access == WRITE) {
+        if (!scattered) EACH_ENTRY(memcpy(memory + starts[0], held, sizeof(Register)))
+        else EACH_ENTRY(for (int lane = 0; lane < used; lane++) memory[starts[lane]] = held[lane])
+    } else if (!varied) {
+        EACH_ENTRY(double sum = 0;
+                   _Pragma("omp simd reduction(+:sum)")
+                   for (int lane = 0; lane < LANES; lane++) sum += held[lane];
+                   memory[starts[0]] += sum)
+    } else {
+        for (int lane = 0; lane < used; lane++) EACH_ENTRY(memory[starts[lane]] += held[lane])
+    }
+}
+
+/* `addresses` holds each operand's data and labels. Operands that are read come first. */
+static int run_block(const Launch *launch, void *const *addresses, int64_t first, int used,
+                     Register *registers) {
+    const int64_t *batch = launch->batch;
+    int64_t at[3][LANES], starts[LANES];
+    int64_t i = first / batch[2] / batch[1], j = first / batch[2] % batch[1], k = first % batch[2];
+    for (int lane = 0; lane < LANES; lane++) { /* Spare lanes repeat the last member. */
+        at[0][lane] = i, at[1][lane] = j, at[2][lane] = k;
+        if (lane + 1 < used && ++k == batch[2] && (k = 0, ++j == batch[1])) j = 0, i++;
+    }
+    int executed = 0;
+    for (int64_t n = 0; n < launch->operand_count; n++) {
+        const Operand *operand = launch->operands + n;
+        if (operand->access != READ && !executed++) execute(launch, registers);
+        if (!locate(operand, addresses[2 * n + 1], at, starts)) return 0;
+        transfer(operand, addresses[2 * n], starts, used, registers);
+    }
+    return 1;
+}
+
+/* Returns 0, or 1 for a label out of range, or 2 for want of memory.
+ *
+ * Sums run along the last batch axis, so a task then takes whole rows of it. No two threads
+ * share a sum, and no result depends on the number of threads. */
+int run(const Launch *launch, void *const *addresses, int threads) {
+    int64_t row = launch->batch[2], members = launch->batch[0] * launch->batch[1] * row;
+    int64_t span = LANES * (1 + 2000 / (100 + launch->instruction_count));
+    for (int64_t n = 0; n < launch->operand_count; n++)
+        if (launch->operands[n].access == ACCUMULATE) span = (span + row - 1) / row * row;
+    int status = 0;
+#pragma omp parallel num_threads(threads) if (members > span) reduction(| : status)
+    {
+        Register *registers;
+        if (posix_memalign((void **)&registers, sizeof(Register),
+                           launch->register_count * sizeof(Register))) status = 2;
+        for (int64_t n = 0; !status && n < launch->constant_count; n++)
+            EACH_LANE registers[n][lane] = launch->constants[n];
+#pragma omp for schedule(static) nowait
+        for (int64_t task = 0; task < members; task += span) {
+            int64_t end = task + span < members ? task + span : members;
+            for (int64_t first = task; !status && first < end; first += LANES) {
+                int used = end - first < LANES ? end - first : LANES;
+                status = !run_block(launch, addresses, first, used, registers);
+            }
+        }
+        if (status < 2) free(registers);
+    }
+    return status;
+}
