@@ -15,6 +15,7 @@ from torchsae.models.multires import linearised, predictor_clusters
 from torchsae.models.multires.processes import SizedProcess
 from torchsae.models.multires.shared import _COEFFICIENT_SCALE, _GROUP_MEAN, _GROUP_SD
 
+# So few slots shift the number of clusters a little, which shows from about 100,000 chains.
 CHAINS, SLOTS, SWEEPS = 2000, 10, 5
 LIMIT = 4.2
 
@@ -172,19 +173,39 @@ def statistics(sampler, state):
     return found
 
 
-def drifts(sampler):
-    """Each statistic's mean change over the sweeps, in standard errors."""
-    state = forward(sampler, np.random.default_rng(5))
-    before, generator = statistics(sampler, state), torch.Generator().manual_seed(6)
+def changes_under(move, sampler, seed):
+    """How each statistic of each chain changes over a few moves."""
+    state = forward(sampler, np.random.default_rng(seed))
+    before, generator = statistics(sampler, state), torch.Generator().manual_seed(seed + 1)
     for step in range(SWEEPS):
-        state = sampler.sweep(state, generator, step=step, warmup=0)
-    changes = {name: value - before[name] for name, value in statistics(sampler, state).items()}
-    assert changes["together"].abs().mean() > 0.05 and changes["steps 0 size"].abs().median() > 0.01
+        state = move(state, generator, step=step, warmup=0)
+    return {name: value - before[name] for name, value in statistics(sampler, state).items()}
+
+
+def in_standard_errors(changes):
+    """Each statistic's mean change. One that moves by rounding alone has none."""
     return {
-        name: abs(float(change.mean() / change.std())) * CHAINS**0.5
+        name: abs(float(change.mean() / change.std())) * len(change) ** 0.5
         for name, change in changes.items()
-        if change.std() != 0
+        if not change.std() < 1e-10
     }
+
+
+def drifts(sampler, seeds=(5,)):
+    runs = [changes_under(sampler.sweep, sampler, seed) for seed in seeds]
+    changes = {name: torch.cat([run[name] for run in runs]) for name in runs[0]}
+    assert changes["together"].abs().mean() > 0.05 and changes["steps 0 size"].abs().median() > 0.01
+    return in_standard_errors(changes)
+
+
+def reshaping_drifts(sampler):
+    def move(state, generator, **_):
+        prior = sampler.prior_mean(state, sampler.system), sampler.mixture.covariance(state)
+        return state | {"latent": sampler.reshaping.move(state["latent"], *prior, generator)}
+
+    changes = changes_under(move, sampler, 5)
+    assert (changes["steps 0 size"] != 0).double().mean() > 0.2
+    return in_standard_errors(changes)
 
 
 CASES = {
@@ -206,8 +227,21 @@ def test_sweeps_keep_the_joint_distribution(case, nested, make_sampler):
     options = CASES.get(case, {})
     error = 0.5 if options.get("prior") == "paper" else 0.03
     data = nested(yearly_areas="ab" if case in CASES else "", error=error, group_error=error / 2)
-    found = drifts(make_sampler(data, max_clusters=SLOTS, **options))
+    found = drifts(make_sampler(data, max_clusters=SLOTS, **options), seeds=(5, 7))
     assert {name: drift for name, drift in found.items() if not drift < LIMIT} == {}
+
+
+@pytest.mark.parametrize("case", ["elliptical", "log", "log independent"])
+def test_reshaping_alone_keeps_the_joint_distribution(case, nested, make_sampler):
+    data = nested(error=0.03, group_error=0.015)
+    found = reshaping_drifts(make_sampler(data, max_clusters=SLOTS, **CASES[case]))
+    assert {name: drift for name, drift in found.items() if not drift < LIMIT} == {}
+
+
+def test_reshaping_that_ignores_the_rows_fails(nested, make_sampler):
+    sampler = make_sampler(nested(error=0.03, group_error=0.015), max_clusters=SLOTS, link="log")
+    sampler.reshaping._log_likelihood_ratio = lambda *_: 0.0
+    assert max(reshaping_drifts(sampler).values()) > 2 * LIMIT
 
 
 def test_the_naive_all_at_once_update_fails(nested, make_sampler, naive_split):

@@ -1,6 +1,5 @@
 """The sweep whose areas and shared effects are one exact Gaussian draw."""
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -34,9 +33,7 @@ class BlockSampler(MultiresSampler):
         self.system = NestedSystem(problem.nesting, self.shared.effects if self.shared else None)
         self._evidence_base = self.split.noise + self.level_variance
         self._block_base = diagonal_matrix(self.likelihood.white) + self.level_variance
-        rows = problem.rows
-        counts = np.zeros(problem.size.shape)
-        np.add.at(counts, (rows.layout.series[rows.own], rows.layout.unit[rows.own]), 1)
+        counts = problem.rows.own_counts()
         self._has_series = problem.tensor(counts > 1)
         # Predictors can form clusters of nothing but areas with one row.
         share = (counts > 1).mean(axis=1).min()

@@ -19,6 +19,7 @@ from torchsae.linalg.nesting import Nesting, RowLayout
 from torchsae.models.multires import linearised
 from torchsae.models.multires.linearised import CorrectedEvidence, Linearised
 from torchsae.models.multires.problem import Problem
+from torchsae.models.multires.reshaping import Reshaping
 from torchsae.models.multires.sampler import MultiresSampler
 from torchsae.sampling.driver import State
 
@@ -41,6 +42,7 @@ class EllipticalSampler(MultiresSampler):
             device=nesting.device,
         )
         self.system = NestedSystem(cells, self.shared.effects if self.shared else None)
+        self.reshaping = Reshaping(problem, self.likelihood, self.split.noise)
 
     def start(self, chains: int, generator: Generator) -> State:
         state = self.draw_parameters(chains, generator)
@@ -60,9 +62,13 @@ class EllipticalSampler(MultiresSampler):
         # A start is far out in the tails, where the correction is huge and would trap it. So the
         # first sweeps of warm-up sample the linearised model.
         settling = self.logged and step < min(warmup, _SETTLING_SWEEPS)
+        mean, covariance = self.prior_mean(state, self.system), self.mixture.covariance(state)
+        if self.reshaping.is_needed and not settling:
+            latent = self.reshaping.move(state["latent"], mean, covariance, generator)
+            state = state | {"latent": latent}
         values = self.likelihood.size * (1 + state["latent"]) if settling else self.values(state)
         pseudo = self.split.draw(values, generator)
-        evidence = self._evidence(state, self._linearised(pseudo, state["anchor"]))
+        evidence = self._evidence(state, pseudo, mean, covariance)
         if settling:
             uncorrected = replace(evidence.data, anchor=None)
             evidence = replace(evidence, data=uncorrected, position=normal(pseudo.shape, generator))
@@ -89,10 +95,12 @@ class EllipticalSampler(MultiresSampler):
             return Linearised(pseudo, self.split.noise, None, None)
         return linearised.linearise(pseudo, self.split.noise, self.likelihood.size, anchor)
 
-    def _evidence(self, state: State, data: Linearised) -> CorrectedEvidence:
-        mean, latent = self.prior_mean(state, self.system), state["latent"]
+    def _evidence(
+        self, state: State, pseudo: Tensor, mean: Tensor, covariance: Tensor
+    ) -> CorrectedEvidence:
+        data, latent = self._linearised(pseudo, state["anchor"]), state["latent"]
         evidence = CorrectedEvidence(data, mean, self.level_variance, latent)
-        position = linearised.position_of(evidence, self.mixture.covariance(state), latent)
+        position = linearised.position_of(evidence, covariance, latent)
         return replace(evidence, position=position)
 
     def _move_shared(

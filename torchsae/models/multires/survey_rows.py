@@ -45,6 +45,12 @@ class SurveyRows:
         """(row,), true for an area's row and false for a group's."""
         return self.layout.unit < self.shape[1]
 
+    def own_counts(self) -> np.ndarray:
+        """(series, area), how many rows of its own each area has."""
+        counts = np.zeros(self.shape[:2])
+        np.add.at(counts, (self.layout.series[self.own], self.layout.unit[self.own]), 1)
+        return counts
+
     def unit_totals(self, values: np.ndarray) -> np.ndarray:
         """(series, area) -> (row,), summed over each row's areas."""
         units = np.hstack([values, (self.membership @ values.T).T])
