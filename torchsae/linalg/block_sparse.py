@@ -6,6 +6,7 @@ What remains, with the border, is solved densely. The system is quasi-definite: 
 the first ``positive`` entries of every node, and negative on the rest and on the border.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -16,6 +17,7 @@ from torchsae.fusion.fused import fused
 from torchsae.linalg import small
 
 _DENSE_ENTRIES = 200
+_PIECE_BYTES = 2**21
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def _order(
             break
         chosen: dict[int, set[int]] = {}
         for node in sorted(graph, key=lambda node: len(graph[node])):
-            if len(graph[node]) <= 2 * least + 4 and graph[node].isdisjoint(chosen):
+            if len(graph[node]) <= 2 * least + 4 and chosen.keys().isdisjoint(graph[node]):
                 chosen[node] = graph[node]
         for node, others in chosen.items():
             del graph[node]
@@ -129,9 +131,12 @@ class BlockFactor:
                 edges / _take(negated, step.edge_pivots),
                 _stacked(rim / negated),
             )
-            fill = _take(edge_ratios, step.fill_left).mT @ _take(edges, step.fill_right)
-            blocks.index_add_(0, step.fill_blocks, fill)
-            border.index_add_(0, step.edge_nodes, edge_ratios.mT @ _take(rim, step.edge_pivots))
+            fills = step.fill_blocks, step.fill_left, step.fill_right
+            for target, left, right in _pieces(blocks, *fills):
+                blocks.index_add_(0, target, _take(edge_ratios, left).mT @ _take(edges, right))
+            rims = step.edge_nodes, edge_ratios, step.edge_pivots
+            for target, ratios, pivot in _pieces(blocks, *rims):
+                border.index_add_(0, target, ratios.mT @ _take(rim, pivot))
             corner = corner + rim_ratios.mT @ _stacked(rim)
             self._rounds.append((step, inverse, pivots, edge_ratios, rim_ratios))
         self._factor_root(blocks, _take(border, plan.root).movedim(0, -3), corner)
@@ -193,6 +198,12 @@ class BlockFactor:
 
 def _take(values: Tensor, positions: Tensor) -> Tensor:
     return values.index_select(0, positions)
+
+
+def _pieces(blocks: Tensor, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The columns in runs whose blocks stay in a CPU's cache. A GPU takes them whole."""
+    length = _PIECE_BYTES // blocks[0].nbytes if blocks.is_cpu else len(columns[0])
+    return zip(*(column.split(max(length, 1)) for column in columns), strict=True)
 
 
 def _stacked(parts: Tensor) -> Tensor:

@@ -4,9 +4,11 @@ R-hat and bulk ESS are those of Vehtari, Gelman, Simpson, Carpenter and Buerkner
 Monte Carlo error is by batch means (Jones, Haran, Caffo and Neath 2006).
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import fft, special
 
 MAX_RHAT = 1.05
@@ -57,10 +59,14 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
     flat = draws.reshape(chains, count, -1)
     results = np.empty((4, flat.shape[-1]))
     width = max(1, _CHUNK_VALUES // (chains * count))
-    for start in range(0, flat.shape[-1], width):
+
+    def fill(start: int) -> None:
         chunk = np.ascontiguousarray(flat[..., start : start + width].transpose(2, 0, 1))
         with np.errstate(divide="ignore", invalid="ignore"):
             results[:, start : start + width] = _diagnose_chunk(chunk)
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(fill, range(0, flat.shape[-1], width)))
     return Diagnostics(chains, *results.reshape(4, *shape))
 
 

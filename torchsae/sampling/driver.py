@@ -23,6 +23,7 @@ from torchsae.sampling.diagnostics import (
     Diagnostics,
     diagnose,
 )
+from torchsae.sampling.memory import reusing_memory
 from torchsae.sampling.settings import SamplerSettings, resolve_seed
 from torchsae.sampling.signals import HeldSignals
 from torchsae.sampling.store import DrawStore
@@ -87,10 +88,10 @@ def run(
     Raises:
         KeyboardInterrupt: On Ctrl-C before there are draws to return.
     """
-    _keep_freed_memory()
     loop = _Loop(sampler, settings, seed, device, identity or {})
     hidden = None if settings.progress is None else not settings.progress
     with (
+        reusing_memory(),
         HeldSignals(termination=loop.path is not None) as signals,
         tqdm(total=loop.total, initial=loop.step, disable=hidden, unit="sweep") as bar,
     ):
@@ -126,12 +127,6 @@ def run(
         interrupted=interrupted,
         warnings=loop.warnings,
     )
-
-
-def _keep_freed_memory() -> None:
-    """glibc returns large blocks to the system, so every sweep would fault their pages in anew.
-    Freeing one block just under its 32 MiB limit makes it keep smaller ones for reuse."""
-    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 def sampler_identity(settings: SamplerSettings) -> dict[str, Any]:
