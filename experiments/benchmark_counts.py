@@ -41,9 +41,8 @@ def run(
     settings = replace(job.sampler, progress=False, checkpoint=None)
 
     def ours(model: CountModel, data: SurveyData, draws: int | None) -> dict[str, Any]:
-        measured = isolated(
-            _on_core, 0, _fit, model, data, replace(settings, draws=draws), job.seed
-        )
+        length = replace(settings, draws=draws)
+        measured = isolated(_on_core, 0, _fit, model, data, length, job.seed, job.device)
         return measured.result | {"peak_gb": measured.peak_gb}
 
     def jax_peer(options: dict[str, int], *, guided: bool) -> dict[str, Any]:
@@ -91,9 +90,9 @@ def _on_core(core: int, function: Callable[..., Any], *args: Any, **kwargs: Any)
 
 
 def _fit(
-    model: CountModel, data: SurveyData, settings: SamplerSettings, seed: int
+    model: CountModel, data: SurveyData, settings: SamplerSettings, seed: int, device: str
 ) -> dict[str, Any]:
-    measured = timed(model.fit, data, seed=seed, device="cpu", sampler=settings)
+    measured = timed(model.fit, data, seed=seed, device=device, sampler=settings)
     fit = measured.result
     lowest = fit.estimates()["ess"].to_numpy().reshape(len(fit.grid.series), -1).min(1)
     return {

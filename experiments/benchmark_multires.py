@@ -28,6 +28,8 @@ def run(
     numpyro_states: int | None,
     numpyro_warmup: int,
     numpyro_draws: int,
+    numpyro_dense_mass: bool,
+    numpyro_max_tree_depth: int,
     max_sweeps: int,
 ) -> dict[str, Any]:
     """Every run has a process and all cores to itself. Its time includes set-up and compiling.
@@ -52,9 +54,15 @@ def run(
         isolated(_paper_algorithm, some, paper_seconds, job.seed),
     )
     some = first_states(data, numpyro_states)
+    nuts = {
+        "warmup": numpyro_warmup,
+        "draws": numpyro_draws,
+        "dense_mass": numpyro_dense_mass,
+        "max_tree_depth": numpyro_max_tree_depth,
+    }
     numpyro = _contest(
         isolated(_ours, some, job.seed, job.device, capped, prior="paper", max_clusters=1),
-        isolated(_numpyro, some, numpyro_warmup, numpyro_draws, job.seed),
+        isolated(_numpyro, some, seed=job.seed, **nuts),
     )
     # The paper's sampler converges only on a small, noisy problem, so agreement is shown there.
     tiny = simulate(
@@ -115,17 +123,10 @@ def _paper_algorithm(data: SurveyData, seconds: float, seed: int) -> dict[str, A
     return _moments(draws) | {"sweeps": sweeps}
 
 
-def _numpyro(data: SurveyData, warmup: int, draws: int, seed: int) -> dict[str, Any]:
+def _numpyro(data: SurveyData, **settings: Any) -> dict[str, Any]:
     from .multires_numpyro import sample
 
-    values, steps = sample(
-        _paper_problem(data),
-        chains=min(cores(), 4),
-        warmup=warmup,
-        draws=draws,
-        seed=seed,
-        dense_mass=False,
-    )
+    values, steps = sample(_paper_problem(data), chains=min(cores(), 4), **settings)
     return _moments(values) | {"steps_per_draw": steps}
 
 

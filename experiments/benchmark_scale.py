@@ -1,5 +1,6 @@
 """How time and memory grow with the number of areas, and of years."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from .measure import isolated, machine, peak_gb
 _USUAL_AREAS = {"multires": 3142, "counts": 50, "fay_herriot": 3142}
 _MODELS = {"multires": "Multiresolution", "counts": "CountModel", "fay_herriot": "FayHerriot"}
 # The count sampler's sweeps are trajectories, whose length only warm-up settles.
-_SETTINGS = {"multires": SamplerSettings(warmup=2, draws=8), "counts": SamplerSettings(draws=100)}
+_SETTINGS = {"multires": SamplerSettings(warmup=4, draws=12), "counts": SamplerSettings(draws=100)}
 
 
 def run(job: Job, *, tracts: int, panel: str | None) -> dict[str, Any]:
@@ -54,7 +55,7 @@ def run(job: Job, *, tracts: int, panel: str | None) -> dict[str, Any]:
         f"{name}_{quantity}": figures[large][key]
         / max(figures[small][key], 1e-3 * (key == "added_gb"))
         for name, (large, small) in pairs.items()
-        for quantity, key in (("time", "seconds"), ("memory", "added_gb"))
+        for quantity, key in (("time", "seconds"), ("memory", "added_gb"), ("peak", "peak_gb"))
     }
     return {"ratios": ratios, "cases": figures, "machine": machine()}
 
@@ -79,13 +80,27 @@ def _simulated(model: str, areas: int, seed: int) -> SurveyData:
     return SurveyData(*map(side_by_side, (data.estimates, data.membership, data.predictors)))
 
 
+def _tiny(model: str, seed: int) -> SurveyData:
+    """Data whose fit loads all the model's code, and needs next to no memory of its own."""
+    data = _simulated(model, 50, seed)
+    if model != "counts":
+        return data
+    assert data.predictors is not None
+    rows, predictors = (
+        table[table["area"].isin(data.area_codes[:3])]
+        for table in (data.estimates, data.predictors)
+    )
+    return SurveyData(rows, None, predictors)
+
+
 def _measure(
     model: str, data: SurveyData, options: dict[str, Any], seed: int, device: str
 ) -> dict[str, float]:
     """``seconds`` are per sweep of four chains, or for Fay-Herriot per fit."""
+    logging.getLogger("torchsae").setLevel(logging.ERROR)  # No run this short converges.
     estimator = getattr(torchsae, _MODELS[model])(**options)
     brief = SamplerSettings(warmup=0, draws=4)
-    estimator.fit(_simulated(model, 50, seed), seed=seed, device=device, sampler=brief)
+    estimator.fit(_tiny(model, seed), seed=seed, device=device, sampler=brief)
     before = peak_gb()
     summary = estimator.fit(data, seed=seed, device=device, sampler=_SETTINGS.get(model)).summary
     return {

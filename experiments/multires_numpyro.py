@@ -118,7 +118,14 @@ class _Model:
 
 
 def sample(
-    problem: Problem, *, chains: int, warmup: int, draws: int, seed: int, dense_mass: bool
+    problem: Problem,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    seed: int,
+    dense_mass: bool,
+    max_tree_depth: int,
 ) -> tuple[np.ndarray, float]:
     """Run one chain a core, in a process that has not used JAX yet.
 
@@ -131,7 +138,9 @@ def sample(
     keys = jax.random.split(jax.random.key(seed), 3)
     start = 0.1 * jax.random.normal(keys[0], (chains, 3 + model.size * (model.size + 1) // 2))
     start = start.at[:, 2].add(-12)  # As ours does; a rough start ends in a minor mode.
-    kernel = NUTS(potential_fn=model.potential, dense_mass=dense_mass, max_tree_depth=7)
+    kernel = NUTS(
+        potential_fn=model.potential, dense_mass=dense_mass, max_tree_depth=max_tree_depth
+    )
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
     mcmc.run(keys[1], init_params=start if chains > 1 else start[0], extra_fields=("num_steps",))
     points = np.asarray(mcmc.get_samples())

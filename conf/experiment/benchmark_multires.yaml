@@ -4,7 +4,10 @@ experiment:
   _target_: torchsae.experiments.benchmark_multires.run
   paper_states: 5
   paper_seconds: 30
-  numpyro_states: null # all; NumPyro then needs 11 GB
-  numpyro_warmup: 150
-  numpyro_draws: 250
-  max_sweeps: 600
+  numpyro_states: null # all
+  numpyro_warmup: 300
+  numpyro_draws: 500
+  # Left to itself, NUTS takes trajectories far longer than this posterior needs.
+  numpyro_dense_mass: true
+  numpyro_max_tree_depth: 3
+  max_sweeps: 2000
