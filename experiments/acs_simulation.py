@@ -78,7 +78,7 @@ def _regenerate(
     noise = random.standard_normal((*problem.grid.shape, 1))
     values = (np.linalg.cholesky(relative) @ noise)[..., 0] * problem.size[..., None]
     estimates = random.normal(
-        problem.rows.operator() @ values.ravel(), np.sqrt(problem.rows.variance)
+        problem.rows.operator @ values.ravel(), np.sqrt(problem.rows.variance)
     )
     by_area = {"county": _kinds(problem), "first_size": problem.size[0]}
     columns = {name: np.broadcast_to(v[to_grid, None], values.shape) for name, v in by_area.items()}

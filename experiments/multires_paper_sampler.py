@@ -255,7 +255,7 @@ def sample(problem: Problem, *, seconds: float, chains: int, seed: int) -> tuple
     assert problem.prior.features is not None
     features, rows = np.ascontiguousarray(problem.prior.features[0]), problem.rows
     areas, years, size = features.shape
-    operator = rows.operator()
+    operator = rows.operator
     links = operator.tocoo()
     area, linked = np.unique(np.stack([links.col // years, links.row]), axis=1)
     steps, layout = np.arange(years), rows.layout

@@ -50,9 +50,7 @@ class NaiveSplit:
     def __init__(self, sampler):
         self.likelihood, nesting = sampler.likelihood, sampler.problem.nesting
         self.precision = nesting.present / self.likelihood.noise
-        operator = (
-            sampler.problem.rows.operator().toarray().reshape(-1, nesting.areas, nesting.times)
-        )
+        operator = sampler.problem.rows.operator.toarray().reshape(-1, nesting.areas, nesting.times)
         weights = 1 / sampler.problem.errors.row_variance
         information = np.einsum("r,rat,rau->atu", weights, operator, operator)
         self.noise = torch.tensor(np.linalg.inv(information)).permute(1, 2, 0)[:, :, None, None]

@@ -24,7 +24,7 @@ def fits(nested):
 
 
 def dense_errors(problem):
-    operator, errors = problem.rows.operator().toarray(), problem.errors
+    operator, errors = problem.rows.operator.toarray(), problem.errors
     return operator, (operator * errors.cell_variance.ravel()) @ operator.T + np.diag(
         errors.row_variance
     )

@@ -103,7 +103,7 @@ def forward(sampler, random):
     values = problem.size[0][:, None] * np.exp(latent) if sampler.logged else latent
     white = sampler.likelihood.white[:, 0, 0].numpy().T
     measured = values + random.normal(0, np.sqrt(white), values.shape)
-    rows = (problem.rows.operator() @ measured.reshape(CHAINS, -1).T).T
+    rows = (problem.rows.operator @ measured.reshape(CHAINS, -1).T).T
     rows += random.normal(0, np.sqrt(problem.errors.row_variance), rows.shape)
     sampler.likelihood.observed = torch.cat([problem.nesting.pad(row) for row in rows])
     state |= {"latent": batch_last(latent), "pseudo": batch_last(measured)}

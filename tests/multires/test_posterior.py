@@ -26,7 +26,7 @@ def dense_posterior(sampler, state):
         groups = precisions.groups[0, 0].inverse().numpy()
         covariance += np.einsum("ga,gtu,gb->atbu", loads, groups, loads)
     covariance, mean = covariance.reshape(areas * years, -1), np.repeat(prior.mean[0], years)
-    operator, errors = problem.rows.operator().toarray(), problem.errors
+    operator, errors = problem.rows.operator.toarray(), problem.errors
     noise = (operator * errors.cell_variance.ravel()) @ operator.T + np.diag(errors.row_variance)
     gain = np.linalg.solve(operator @ covariance @ operator.T + noise, operator @ covariance).T
     return mean + gain @ (errors.value - operator @ mean), covariance - gain @ operator @ covariance

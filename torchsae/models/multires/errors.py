@@ -49,7 +49,7 @@ def error_model(
     rows: SurveyRows, size: np.ndarray, *, overlapping: bool, notes: list[str]
 ) -> Errors:
     """Split the published variances. ``size`` is (series, area)."""
-    operator, exact = rows.operator(), rows.variance == 0
+    operator, exact = rows.operator, rows.variance == 0
     row_size = rows.unit_totals(size)
     floor = (EXACT_RELATIVE_SD * row_size) ** 2
     typical = _yearly_variances(rows, size)
@@ -72,7 +72,7 @@ def error_model(
 
 def _yearly_variances(rows: SurveyRows, size: np.ndarray) -> np.ndarray:
     """(series, area, year): published, or else implied by the shortest period."""
-    layout, operator = rows.layout, rows.operator()
+    layout, operator = rows.layout, rows.operator
     result = np.full(rows.shape, np.nan)
     yearly = result
     for length in np.unique(layout.length[rows.own]):
@@ -104,7 +104,7 @@ def _reconciled(rows: SurveyRows, row_size: np.ndarray, notes: list[str]) -> np.
     value = rows.value.copy()
     if len(exact) < 2:
         return value
-    operator = rows.operator()[exact].multiply(1 / row_size[exact, None]).tocsr()
+    operator = rows.operator[exact].multiply(1 / row_size[exact, None]).tocsr()
     norms = np.sqrt(operator.power(2).sum(axis=0))
     operator = operator.multiply(1 / np.where(norms > 0, norms, 1.0)).tocsr()
     relative = value[exact] / row_size[exact]

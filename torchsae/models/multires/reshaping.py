@@ -35,7 +35,7 @@ class Reshaping:
         self._logged = problem.options.link == "log"
         self._level_variance = problem.tensor(problem.prior.level_variance)
         counts = rows.own_counts()
-        weights = (rows.own.astype(float) @ rows.operator()).reshape(rows.shape)
+        weights = (rows.own.astype(float) @ rows.operator).reshape(rows.shape)
         weights[counts == 0] = 1 / rows.shape[2]
         self._weights = problem.tensor(weights)
         units = likelihood.size.square() if self._logged else 1

@@ -43,7 +43,7 @@ class Reweighting:
         yearly[layout.series[single], layout.unit[single], layout.first[single]] = rows.value[
             single
         ]
-        expected = np.where(single, rows.operator() @ yearly[:, :areas].ravel(), 0.0)
+        expected = np.where(single, rows.operator @ yearly[:, :areas].ravel(), 0.0)
         for offset in range(layout.length.max()):
             inside = ~single & (offset < layout.length)
             cells = layout.series[inside], layout.unit[inside], layout.first[inside] + offset

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,7 @@ class Rows:
         problem, likelihood, nesting = self._problem, self._likelihood, self._problem.nesting
         errors = likelihood.error_factor
         system, white = errors.system, errors.covariance
-        precision = _inverse_diagonal(
+        _, precision = _with_inverse_diagonal(
             lambda noise: NestedFactor(system, white, noise), likelihood.noise
         )
         marginal = BlockSampler(problem) if problem.options.link == "identity" else None
@@ -106,7 +106,7 @@ class Rows:
         problem, errors = self._problem, self._problem.errors
         wanted = SurveyRows.place(rows, self._fit.data.membership, problem.grid)
         wanted = wanted.reordered(problem.order, np.arange(wanted.membership.shape[0]))
-        operator = wanted.operator()
+        operator = wanted.operator
         usual = operator.power(2) @ errors.typical_variance.ravel()
         wanted = replace(
             wanted, variance=np.where(np.isnan(wanted.variance), usual, wanted.variance)
@@ -142,11 +142,15 @@ class Rows:
         return known, errors - variance * solve(rows).areas
 
 
-def _inverse_diagonal(factor: Callable[[Tensor], NestedFactor], noise: Tensor) -> Tensor:
-    """The diagonal of the rows' precision: the derivative of the log determinant by their noise."""
+def _with_inverse_diagonal(
+    factor: Callable[[Tensor], NestedFactor], noise: Tensor
+) -> tuple[NestedFactor, Tensor]:
+    """The factor, and the diagonal of the rows' precision, which is the derivative of the log
+    determinant by their noise."""
     with torch.enable_grad():
         noise = noise.clone().requires_grad_()
-        return torch.autograd.grad(factor(noise).log_det.sum(), noise)[0]
+        result = factor(noise)
+        return result, torch.autograd.grad(result.log_det.sum(), noise)[0]
 
 
 def _conditional_density(pulls: Tensor, precision: Tensor) -> Tensor:
@@ -158,6 +162,7 @@ def _conditional_density(pulls: Tensor, precision: Tensor) -> Tensor:
 def _marginal_terms(sampler: BlockSampler, state: dict[str, Tensor]) -> Tensor:
     covariance = sampler.mixture.covariance(state)
     noise = sampler.likelihood.noise.expand(covariance.shape[2], -1, -1)
-    precision = _inverse_diagonal(lambda noise: sampler.factor(state, covariance, noise), noise)
-    pulls = sampler.factor(state, covariance, noise).solve(sampler.residual.expand_as(noise)).rows
+    factor, precision = _with_inverse_diagonal(partial(sampler.factor, state, covariance), noise)
+    with torch.no_grad():
+        pulls = factor.solve(sampler.residual.expand_as(noise)).rows
     return _conditional_density(pulls, precision)

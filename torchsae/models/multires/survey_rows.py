@@ -1,6 +1,7 @@
 """The published rows, placed on the grid."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ class SurveyRows:
         units = np.hstack([values, (self.membership @ values.T).T])
         return units[self.layout.series, self.layout.unit]
 
+    @cached_property
     def operator(self) -> sparse.csr_array:
         """The (row, series x area x year) matrix that sums areas and averages years."""
         layout, (series, areas, years) = self.layout, self.shape
