@@ -15,7 +15,7 @@ from torchsae.models.multires import simulate as simulate_multires
 from torchsae.results.files import write_csv
 from torchsae.sampling.settings import SamplerSettings
 
-from .measure import isolated, machine, peak_gb
+from .measure import isolated, machine, peak_gb, restart_peak
 
 _USUAL_AREAS = {"multires": 3142, "counts": 50, "fay_herriot": 3142}
 _MODELS = {"multires": "Multiresolution", "counts": "CountModel", "fay_herriot": "FayHerriot"}
@@ -24,7 +24,7 @@ _SETTINGS = {"multires": SamplerSettings(warmup=4, draws=12), "counts": SamplerS
 
 
 def run(job: Job, *, tracts: int, panel: str | None) -> dict[str, Any]:
-    """Each fit has its own process. Its memory is the peak above a fit of next to nothing.
+    """Each fit has its own process. Added memory is its peak above what a tiny fit left in use.
 
     Args:
         tracts: The areas of the largest multiresolution fit.
@@ -101,6 +101,7 @@ def _measure(
     estimator = getattr(torchsae, _MODELS[model])(**options)
     brief = SamplerSettings(warmup=0, draws=4)
     estimator.fit(_tiny(model, seed), seed=seed, device=device, sampler=brief)
+    restart_peak()
     before = peak_gb()
     summary = estimator.fit(data, seed=seed, device=device, sampler=_SETTINGS.get(model)).summary
     return {

@@ -1,5 +1,6 @@
 """Time and memory, as the benchmarks take them."""
 
+import contextlib
 import multiprocessing
 import os
 import platform
@@ -31,6 +32,12 @@ def cores() -> int:
 
 def machine() -> dict[str, Any]:
     return {"cores": cores(), "platform": platform.platform()}
+
+
+def restart_peak() -> None:
+    """Lower the recorded peak to the memory now in use, where the system allows it."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def peak_gb() -> float:
