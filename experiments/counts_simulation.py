@@ -45,14 +45,22 @@ def run(
     single_unit_strata: Literal["collapse", "ignore"],
     models: Models | None,
     monthly: dict[str, Any] | None,
+    group_rows: bool = True,
 ) -> dict[str, Any]:
-    """Write table1.csv to table3.csv, figure1.png to figure3.png, and monthly.csv."""
+    """Write table1.csv to table3.csv, figure1.png to figure3.png, and monthly.csv.
+
+    Args:
+        group_rows: Whether the three tables' fits see the regional and national estimates.
+    """
     summary: dict[str, Any] = {}
     if models:
         study = simulate(
             replicates=replicates, seed=job.seed, single_unit_strata=single_unit_strata
         )
-        results, summary["fits"] = _fit_all(job, models, [study.data], study.truth)
+        data, rows = study.data, study.data.estimates
+        if not group_rows:
+            data = data.replace(estimates=rows[rows["area"].isin(data.area_codes)])
+        results, summary["fits"] = _fit_all(job, models, [data], study.truth)
         for number, (level, by) in enumerate(_TABLE_ROWS.items(), 1):
             table = score_table(results[results["level"] == level], by)
             write_csv(table.merge(_paper_table(level), how="left"), job.out / f"table{number}.csv")

@@ -6,6 +6,7 @@ experiment:
   _target_: torchsae.experiments.counts_simulation.run
   replicates: 200
   single_unit_strata: collapse # or ignore
+  group_rows: true # false hides the regional and national estimates from the three tables' fits
   models: # options of CountModel; CS and CS-FV are set beside the paper's values
     CS: { prior: paper }
     CS-FV: { prior: paper, variance: known }

@@ -35,6 +35,24 @@ def test_awkward_rows_follow_the_rules_and_are_named(small_counts, cells, varian
     assert any(note in text and "4" in text.split("(row")[1] for text in inputs.notes)
 
 
+@pytest.mark.parametrize(
+    ("cells", "named"),
+    [
+        ({"n": 15}, True),
+        ({"n": 15, "variance": 0.0}, False),
+        ({"n": 40}, False),
+        ({"n": 40, "estimate": 30.0}, True),
+    ],
+)
+def test_a_group_row_that_repeats_its_members_is_named(cells, named):
+    rows = pd.DataFrame(
+        {"area": ["a", "b", "g"], "estimate": [10.0, 20, 33], "n": [6, 9, 0], "variance": 50.0}
+    )
+    data = SurveyData(rows.assign(year=2020), pd.DataFrame({"group": "g", "area": ["a", "b"]}))
+    notes = prepare(changed(data, "estimates", 3, **cells), None, linked=False).notes
+    assert any("same interviews" in note and "(row 3)" in note for note in notes) == named
+
+
 def test_a_group_without_n_takes_its_members(small_counts):
     inputs = prepare(changed(small_counts, "estimates", 7, n=np.nan), None, linked=False)
     assert inputs.respondents[0, 7, 0] == 2 + 4 + 9

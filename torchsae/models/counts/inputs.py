@@ -17,6 +17,10 @@ from torchsae.data.survey import SurveyData
 
 # A handful of respondents can agree by chance. A variance of 0 from more is a known total.
 _MOST_RESPONDENTS_AGREEING = 5
+_REPEATED = (
+    "of groups whose n or estimate is the sum of their members': if they repeat the same "
+    "interviews, the groups' intervals are too narrow, and leaving the rows out mends that"
+)
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ def prepare(data: SurveyData, predictors: Sequence[str] | None, *, linked: bool)
     if "n" in rows:
         respondents[where] = rows["n"].where(rows["n"] > 0)
     _require_estimates(data, grid, count, linked)
+    repeated = _repeats_members(count, variance, respondents, membership)
+    _note(data, rows, repeated[where], _REPEATED, notes)
     weight = size if "exposure" in data.predictor_names else count + 1
     respondents, guessed = _fill_respondents(respondents, count, variance, weight, membership)
     _note(data, rows, guessed[where], "with no n: taken as proportional to size", notes)
@@ -213,6 +219,20 @@ def _require_estimates(data: SurveyData, grid: Grid, count: np.ndarray, linked: 
             f"{data.source('estimates')} has no estimate for {_describe(grid, series, period)}."
             + advice
         )
+
+
+def _repeats_members(
+    count: np.ndarray, variance: np.ndarray, respondents: np.ndarray, membership: np.ndarray
+) -> np.ndarray:
+    """(series, row, period): the inexact group rows that seem to be from their members' sample."""
+    areas = membership.shape[1]
+    counts, samples = (
+        _with_groups(np.nan_to_num(values[:, :areas]), membership)
+        for values in (count, respondents)
+    )
+    summed = (respondents == samples) | ((np.abs(count - counts) < 1) & (count > 0))
+    summed[:, :areas] = False
+    return summed & (variance != 0)
 
 
 def _fill_respondents(
