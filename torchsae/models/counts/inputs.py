@@ -123,6 +123,11 @@ def _with_groups(values: np.ndarray, membership: np.ndarray) -> np.ndarray:
     return np.concatenate([values, membership @ values], axis=-2)
 
 
+def _member_sums(values: np.ndarray, membership: np.ndarray) -> np.ndarray:
+    """(series, row, period), with each group's value replaced by its members' sum; NaN is 0."""
+    return _with_groups(np.nan_to_num(values[:, : membership.shape[1]]), membership)
+
+
 def _refuse(data: SurveyData, rows: pd.DataFrame, bad: pd.Series | np.ndarray, cause: str) -> None:
     if bad.any():
         raise InputError(f"{data.locate('estimates', rows.index[bad][0])}: {cause}.")
@@ -225,13 +230,9 @@ def _repeats_members(
     count: np.ndarray, variance: np.ndarray, respondents: np.ndarray, membership: np.ndarray
 ) -> np.ndarray:
     """(series, row, period): the inexact group rows that seem to be from their members' sample."""
-    areas = membership.shape[1]
-    counts, samples = (
-        _with_groups(np.nan_to_num(values[:, :areas]), membership)
-        for values in (count, respondents)
-    )
+    counts, samples = _member_sums(count, membership), _member_sums(respondents, membership)
     summed = (respondents == samples) | ((np.abs(count - counts) < 1) & (count > 0))
-    summed[:, :areas] = False
+    summed[:, : membership.shape[1]] = False
     return summed & (variance != 0)
 
 
@@ -247,8 +248,7 @@ def _fill_respondents(
     A group takes the sum of its members'. Other rows take their size times the series' median
     sampling rate or, with no n at all, the rate that makes n times the squared CV typically 1.
     """
-    areas = membership.shape[1]
-    summed = _with_groups(np.nan_to_num(given[:, :areas]), membership)
+    summed = _member_sums(given, membership)
     filled = np.where(np.isnan(given) & (summed > 0), summed, given)
     guessed = np.isnan(filled) & ~np.isnan(count)
 
