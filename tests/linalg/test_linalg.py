@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from torchsae.kernels.wishart import wishart_root
-from torchsae.linalg import block_sparse, small
+from torchsae.linalg import elimination, small
 from torchsae.linalg.conjugate_gradients import conjugate_gradients
 from torchsae.linalg.covariance import (
     autoregressive_precision,
@@ -164,7 +164,7 @@ def test_nested_solver_matches_dense(
             positive_definite(random, entries, chains, series, groups),
         )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(block_sparse, "_DENSE_ENTRIES", dense_entries)
+        patch.setattr(elimination, "_DENSE_ENTRIES", dense_entries)
         system = NestedSystem(
             nesting, effects.embedded(embedding) if shared and embedded else effects
         )

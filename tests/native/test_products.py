@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from torchsae.kernels.variates import normal, uniform
+from torchsae.kernels.variates import gamma, normal, uniform
 from torchsae.linalg.nesting import sparse_tensor
 from torchsae.native import build, noise
 from torchsae.native.products import Taken, add_products, sparse_product
@@ -18,7 +18,9 @@ quick = settings(max_examples=150, derandomize=True, deadline=None)
 
 @pytest.mark.skipif(not shutil.which(build.compiler()), reason="no C compiler")
 def test_the_kernels_are_built_and_a_damaged_copy_is_replaced(tmp_path, monkeypatch, generator):
-    assert build.library("products.c") and noise.drawn([5000], generator, normal=True) is not None
+    assert (
+        build.library("products.c") and noise.drawn(noise.Kind.NORMAL, [5], generator) is not None
+    )
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     arguments = "int seven(void) { return 7; }", build.compiler(), "-shared -fPIC"
     build._built(*arguments)
@@ -74,6 +76,19 @@ def test_sparse_products_match_dense_ones(seed, route, shape, height):
 def test_long_draws_are_independent_and_follow_their_law(draw, law, generator):
     first, second = (draw([200_003], generator).numpy() for _ in range(2))
     assert stats.kstest(first, law).pvalue > 0.001 > stats.kstest(1.05 * first, law).pvalue
-    for other in second, *(np.roll(first, lag) for lag in (1, 128, 256)):
+    for other in second, *(np.roll(first, lag) for lag in (1, 32, 64)):
         for power in 1, 2:
             assert abs(np.corrcoef(first**power, other**power)[0, 1]) < 4 / len(first) ** 0.5
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.7, 1.0, 2.5, 4000.0])
+def test_gamma_variates_follow_their_law(shape, generator):
+    shapes = torch.tensor([shape, 3.0], dtype=torch.float64).repeat(100_001, 1)
+    found, others = gamma(shapes, generator).numpy().T
+    right, wrong = (stats.kstest(found, "gamma", (shape * k,)).pvalue for k in (1, 1.03))
+    assert right > 0.001 > wrong
+    assert abs(stats.spearmanr(found, others).statistic) < 4 / len(found) ** 0.5
+
+
+def test_a_gamma_variate_of_no_shape_is_not_a_number(generator):
+    assert gamma(torch.tensor([np.nan, 1.0]), generator).isnan().tolist() == [True, False]

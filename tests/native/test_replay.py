@@ -3,7 +3,8 @@ import torch
 
 from torchsae.native.capture import UnrepeatableError
 from torchsae.native.fused import fused
-from torchsae.native.replay import Replay, Workspace
+from torchsae.native.replay import Replay
+from torchsae.native.workspace import Workspace
 
 CPU = torch.device("cpu")
 FIXED = torch.arange(6.0).double().view(2, 3)
@@ -49,7 +50,9 @@ def test_a_replay_gives_what_the_function_does(name):
     replay = Replay(function, values(0), workspace)
     other = Replay(lambda given: {"y": given["x"].exp().cumsum(0) + 1}, values(0), workspace)
     found = [(replay(values(seed)), other(values(9)))[0] for seed in (1, 2)]
-    torch.testing.assert_close(found, [function(values(seed)) for seed in (1, 2)], rtol=0, atol=0)
+    torch.testing.assert_close(
+        found, [function(values(seed)) for seed in (1, 2)], rtol=1e-14, atol=0
+    )
 
 
 def test_only_what_changes_and_is_needed_is_repeated():

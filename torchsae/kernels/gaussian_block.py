@@ -59,8 +59,8 @@ def gaussian_block(
     solution = factor.solve(observed - rows.addcmul_(noise.sqrt(), normal(rows.shape, generator)))
     total += _matvec(factor.covariance, solution.areas)
     effects = None
-    if effects_draw and solution.effects:
-        total += system.field(solution.effects)
+    if effects_draw and solution.effects and solution.field is not None:
+        total += solution.field
         effects = EffectValues(
             effects_draw.coefficients + solution.effects.coefficients,
             effects_draw.groups + solution.effects.groups,

@@ -12,7 +12,7 @@ from torchsae.native.fused import fused
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:
     """By inversion, which is vectorised; in float64 on the CPU, ``torch.randn`` is not."""
-    if (native := noise.drawn(shape, generator, normal=True)) is not None:
+    if (native := noise.drawn(noise.Kind.NORMAL, shape, generator)) is not None:
         return native
     return uniform(shape, generator).mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(2**0.5)
 
@@ -25,14 +25,16 @@ def normal_above(low: Tensor, generator: Generator) -> Tensor:
 
 
 def uniform(shape: Sequence[int], generator: Generator) -> Tensor:
-    if (native := noise.drawn(shape, generator, normal=False)) is not None:
+    if (native := noise.drawn(noise.Kind.UNIFORM, shape, generator)) is not None:
         return native
     return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
 
 
 def gamma(concentration: Tensor, generator: Generator) -> Tensor:
     """Gamma variates of rate one. torch.distributions cannot take a generator."""
-    return torch._standard_gamma(concentration.contiguous(), generator=generator)
+    concentration = concentration.double().contiguous()
+    native = noise.drawn(noise.Kind.GAMMA, concentration.shape, generator, concentration)
+    return torch._standard_gamma(concentration, generator=generator) if native is None else native
 
 
 def categorical(log_weights: Tensor, generator: Generator) -> Tensor:

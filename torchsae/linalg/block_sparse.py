@@ -1,133 +1,128 @@
 """A sparse symmetric system of equal blocks with a dense border.
 
-Nodes that do not touch are eliminated together, in rounds, lowest degree first. Metros go
-before states, so a few metros that cross state lines never make the nation one dense system.
-What remains, with the border, is solved densely. The system is quasi-definite: positive on
-the first ``positive`` entries of every node, and negative on the rest and on the border.
+The block between nodes g and h is C[g] S[g, h] C[h]', and a node has a matrix of its own besides.
+C takes a few *inner* entries to the node's, less those that the node lacks. Elimination changes
+only S, which is the smaller. The system is quasi-definite: positive on the first entries of every
+node, and negative on the rest and on the border.
 """
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsae.linalg import small
 from torchsae.linalg.covariance import cholesky
-from torchsae.native.fused import fused
+from torchsae.linalg.elimination import EliminationPlan
+from torchsae.native.fused import Adjacent, Picked, fused
 from torchsae.native.products import Taken, add_products, products
-
-_DENSE_ENTRIES = 100
 
 
 @dataclass(frozen=True)
-class _Round:
-    """Nodes eliminated together. An edge joins one of them, its pivot, to a later node."""
+class OwnParts:
+    """Each node's own matrix. The batch is (chain or 1, series, node).
 
-    nodes: Tensor
-    zeros: Tensor
-    edge_blocks: Tensor
-    edge_pivots: Tensor
-    edge_nodes: Tensor
-    fill_left: Tensor
-    fill_right: Tensor
-    fill_blocks: Tensor
-
-
-class EliminationPlan:
-    """The order of elimination, and where each block is stored.
-
-    Block ``n`` is the diagonal block of node ``n``. Off the diagonal, a block's rows belong to
-    whichever of its two nodes is eliminated first.
-
-    Args:
-        cliques: Sets of nodes that all touch each other.
-        size: The entries of a node.
+    Attributes:
+        variances: (positive, *batch), the diagonal of its positive part.
+        covariance: (positive, positive, *batch), added to that part.
+        precision: (negative, negative, *batch), the negative of the other part.
     """
 
-    def __init__(
-        self, nodes: int, cliques: list[tuple[int, ...]], size: int, device: torch.device
-    ) -> None:
-        rounds, root = _order(nodes, cliques, size)
-        order = [node for chosen in rounds for node in chosen] + root
-        self._rank = {node: rank for rank, node in enumerate(order)}
-        self._blocks = {(node, node): node for node in range(nodes)}
-        self._device = device
-        self.rounds = [self._round(chosen) for chosen in rounds]
-        self.root = self.index(root)
-        self.root_blocks = self.index([self.block(a, b) for a in root for b in root])
-        self.block_nodes = self.index(list(self._blocks)).view(-1, 2)
+    variances: Tensor
+    covariance: Tensor | None
+    precision: Tensor | None
 
-    def index(self, values: list) -> Tensor:
-        return torch.tensor(values, dtype=torch.int64, device=self._device)
+    def added_to(self, matrix: Tensor) -> Tensor:
+        """Overwrites a (size, size, *batch) matrix."""
+        cut = len(self.variances)
+        small.diagonal(matrix)[:cut].add_(self.variances)
+        if self.covariance is not None:
+            matrix[:cut, :cut] += self.covariance
+        if self.precision is not None:
+            matrix[cut:, cut:] -= self.precision
+        return matrix
 
-    def block(self, first: int, second: int) -> int:
-        """Where the block between two nodes is stored."""
-        key = (first, second) if self._rank[first] < self._rank[second] else (second, first)
-        return self._blocks.setdefault(key, len(self._blocks))
 
-    def _round(self, chosen: dict[int, set[int]]) -> _Round:
-        edges: list[tuple[int, int, int]] = []
-        fills: list[tuple[int, int, int]] = []
-        for pivot, (node, others) in enumerate(chosen.items()):
-            later = list(enumerate(sorted(others, key=self._rank.__getitem__), len(edges)))
-            edges += [(self.block(node, other), pivot, other) for _, other in later]
-            pairs = combinations_with_replacement(later, 2)
-            fills += [(left, right, self.block(a, b)) for (left, a), (right, b) in pairs]
-        columns = [self.index(table).view(-1, 3).T.contiguous() for table in (edges, fills)]
-        return _Round(
-            self.index(list(chosen)), self.index([0] * len(chosen)), *columns[0], *columns[1]
+class BlockSystem:
+    """What stays the same from one factor to the next.
+
+    Args:
+        outer: (size, inner), which is C for a node that lacks nothing.
+        live: (size, 1, series, node), one for the entries that a node has.
+        positive: How many entries of a node are positive.
+    """
+
+    def __init__(self, plan: EliminationPlan, outer: Tensor, live: Tensor, positive: int) -> None:
+        self.plan, self.outer, self.live, self.positive = plan, outer, live, positive
+        self.size, count = len(outer), len(plan.root)
+        self.root_outer = live[..., plan.root].permute(3, 1, 2, 0)[..., None] * outer
+        first, second = np.triu_indices(count)
+        self.root_sides = plan.index(first.tolist()), plan.index(second.tolist())
+        self.root_diagonal = plan.index(np.flatnonzero(first == second).tolist())
+        places = np.arange(len(first) * self.size**2).reshape(len(first), self.size, self.size)
+        grid = np.empty((count, self.size, count, self.size), dtype=np.int64)
+        grid[second, :, first], grid[first, :, second] = places.mT, places
+        plus, minus = slice(positive), slice(positive, None)
+        parts = (
+            grid[:, rows, :, columns]
+            for rows, columns in ((plus, plus), (plus, minus), (minus, minus))
         )
+        self._root_places = [
+            torch.tensor(
+                part.reshape(count * part.shape[1], count * part.shape[3]), device=outer.device
+            )
+            for part in parts
+        ]
 
-
-def _order(
-    nodes: int, cliques: list[tuple[int, ...]], size: int
-) -> tuple[list[dict[int, set[int]]], list[int]]:
-    """Each round's nodes with their neighbours at that time, and the nodes left for last."""
-    graph: dict[int, set[int]] = {node: set() for node in range(nodes)}
-    for clique in cliques:
-        for node in clique:
-            graph[node].update(set(clique) - {node})
-    rounds = []
-    while len(graph) * size > _DENSE_ENTRIES:
-        least = min(map(len, graph.values()))
-        if least > len(graph) / 3:
-            break
-        chosen: dict[int, set[int]] = {}
-        for node in sorted(graph, key=lambda node: len(graph[node])):
-            if len(graph[node]) <= 2 * least + 4 and chosen.keys().isdisjoint(graph[node]):
-                chosen[node] = graph[node]
-        for node, others in chosen.items():
-            del graph[node]
-            for other in others:
-                graph[other] = (graph[other] | others) - {node, other}
-        rounds.append(chosen)
-    return rounds, list(graph)
+    def dense_root(self, blocks: Tensor, own: OwnParts) -> list[Tensor]:
+        """The root's positive, mixed and negative parts, each (*batch, row, column)."""
+        first, second = self.root_sides
+        half = products(Taken(self.root_outer, first), Taken(blocks, self.plan.root_blocks))
+        whole = products(Taken(half), Taken(self.root_outer.mT, second))
+        whole = whole.movedim(0, 2)
+        diagonal = whole.index_select(2, self.root_diagonal)
+        picked = (
+            None if part is None else part.index_select(-1, self.plan.root)
+            for part in vars(own).values()
+        )
+        OwnParts(*picked).added_to(small.batch_last(diagonal))  # type: ignore[arg-type]
+        entries = whole.index_copy_(2, self.root_diagonal, diagonal).flatten(2)
+        return [
+            entries.index_select(2, places.flatten()).view(*entries.shape[:2], *places.shape)
+            for places in self._root_places
+        ]
 
 
 class BlockFactor:
     """The factored system. The batch is (chain, series).
 
     Args:
-        blocks: (block, *batch, size, size). Overwritten.
-        border: (node, *batch, size, column). Overwritten.
+        blocks: (block, *batch, inner, inner). Overwritten.
+        border: (node, *batch, inner, column), before C. Overwritten.
         corner: (*batch, column, column).
     """
 
     def __init__(
-        self, plan: EliminationPlan, blocks: Tensor, border: Tensor, corner: Tensor, positive: int
+        self, system: BlockSystem, blocks: Tensor, own: OwnParts, border: Tensor, corner: Tensor
     ) -> None:
-        self._plan, self._positive = plan, positive
-        self._rounds, corner = [], corner.clone(memory_format=torch.contiguous_format)
-        for step in plan.rounds:
-            inverse, weights = _inverse_factor(_take(blocks, step.nodes))
-            edges = products(Taken(inverse, step.edge_pivots), Taken(blocks, step.edge_blocks))
-            rim = products(Taken(inverse), Taken(border, step.nodes))
+        self._system, self._rounds = system, []
+        corner = corner.clone(memory_format=torch.contiguous_format)
+        for step in system.plan.rounds:
+            nodes = Picked(
+                (blocks.permute(3, 4, 1, 2, 0), own, system.live), step.nodes[None, None]
+            )
+            inverse, weights = (
+                part.permute(4, 2, 3, 0, 1) for part in _invert(nodes, system.outer)
+            )
+            inner = inverse[..., system.size :]
+            edges = products(Taken(inner, step.edge_pivots), Taken(blocks, step.edge_blocks))
+            rim = products(Taken(inner), Taken(border, step.nodes))
             add_products(
                 Taken(blocks, step.fill_blocks),
                 Taken(edges.mT, step.fill_left),
                 Taken(edges, step.fill_right),
-                Taken(weights, step.edge_pivots[step.fill_left]),
+                Taken(weights, step.fill_pivots),
             )
             add_products(
                 Taken(border, step.edge_nodes),
@@ -137,29 +132,22 @@ class BlockFactor:
             )
             add_products(Taken(corner[None], step.zeros), Taken(rim.mT), Taken(rim), Taken(weights))
             self._rounds.append((step, inverse, weights, edges, rim))
-        self._factor_root(blocks, _take(border, plan.root).movedim(0, -3), corner)
-
-    def _factor_root(self, blocks: Tensor, border: Tensor, corner: Tensor) -> None:
-        count, cut = len(self._plan.root), self._positive
-        grid = _take(blocks, self._plan.root_blocks).movedim(0, -3).unflatten(-3, (count, count))
-        upper = torch.ones(count, count, 1, 1, dtype=torch.bool, device=grid.device)
-        grid = torch.where(upper[..., 0, 0].triu()[..., None, None], grid, grid.mT).transpose(
-            -3, -2
+        positive, mixed, negative = system.dense_root(blocks, own)
+        plus, minus = self._split(
+            products(Taken(system.root_outer), Taken(border, system.plan.root))
         )
-
-        def dense(rows: slice, columns: slice) -> Tensor:
-            return grid[..., rows, :, columns].flatten(-2).flatten(-3, -2)
-
-        plus, minus = slice(cut), slice(cut, None)
-        rim = border[..., minus, :].flatten(-3, -2)
-        cross = torch.cat([dense(plus, minus), border[..., plus, :].flatten(-3, -2)], dim=-1)
         negative = torch.cat(
-            [torch.cat([dense(minus, minus), rim], dim=-1), torch.cat([rim.mT, corner], dim=-1)],
-            dim=-2,
+            [torch.cat([negative, minus], dim=-1), torch.cat([minus.mT, corner], dim=-1)], dim=-2
         )
-        self._plus = cholesky(dense(plus, plus))
+        self._plus = cholesky(positive)
+        cross = torch.cat([mixed, plus], dim=-1)
         self._cross = torch.linalg.solve_triangular(self._plus, cross, upper=False)
         self._minus = cholesky(self._cross.mT @ self._cross - negative)
+
+    def _split(self, root: Tensor) -> list[Tensor]:
+        """(node, *batch, size, column) -> the positive and the negative (*batch, row, column)."""
+        parts = root.movedim(0, -3).tensor_split([self._system.positive], dim=-2)
+        return [part.flatten(-3, -2) for part in parts]
 
     @property
     def log_det(self) -> Tensor:
@@ -171,56 +159,64 @@ class BlockFactor:
         return total
 
     def solve(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
-        """Solve for right-hand sides (node, *batch, size, side) and (*batch, column, side)."""
-        nodes, border = (
-            part.clone(memory_format=torch.contiguous_format) for part in (nodes, border)
-        )
+        """Solve for right-hand sides (node, *batch, size, side) and (*batch, column, side).
+
+        They must be 0 for the entries that a node lacks.
+        """
+        size, extra = self._system.outer.shape
+        # Each node's entries are followed by inner ones: first to be added through C, then C' x.
+        nodes = nodes.movedim(0, 2)
+        nodes = torch.cat([nodes, nodes.new_zeros(*nodes.shape[:3], extra, nodes.shape[4])], 3)
+        nodes = nodes.movedim(2, 0)
+        inner, border = nodes[..., size:, :], border.clone(memory_format=torch.contiguous_format)
         reduced = []
         for step, inverse, weights, edges, rim in self._rounds:
             part = products(Taken(inverse), Taken(nodes, step.nodes))
             scaled = part * weights
             add_products(
-                Taken(nodes, step.edge_nodes), Taken(edges.mT), Taken(scaled, step.edge_pivots)
+                Taken(inner, step.edge_nodes), Taken(edges.mT), Taken(scaled, step.edge_pivots)
             )
             add_products(Taken(border[None], step.zeros), Taken(rim.mT), Taken(scaled))
             reduced.append(part.neg_())
 
-        root, border = self._solve_root(_take(nodes, self._plan.root).movedim(0, -3), border)
-        nodes.index_copy_(0, self._plan.root, root.movedim(-3, 0))
+        outer, places = self._system.root_outer, self._system.plan.root
+        root = nodes[..., :size, :].index_select(0, places)
+        add_products(Taken(root), Taken(outer), Taken(inner, places))
+        root, border = self._solve_root(root, border)
+        nodes.index_copy_(0, places, torch.cat([root, products(Taken(outer.mT), Taken(root))], -2))
         for step, inverse, weights, edges, rim in reversed(self._rounds):
             part = reduced.pop()
             add_products(Taken(part), Taken(rim), Taken(border[None], step.zeros))
-            add_products(Taken(part, step.edge_pivots), Taken(edges), Taken(nodes, step.edge_nodes))
+            add_products(Taken(part, step.edge_pivots), Taken(edges), Taken(inner, step.edge_nodes))
             nodes.index_copy_(0, step.nodes, products(Taken(inverse.mT), Taken(part * weights)))
-        return nodes, border
+        return nodes[..., :size, :], border
 
     def _solve_root(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
-        plus, minus = nodes[..., : self._positive, :], nodes[..., self._positive :, :]
-        solve = torch.linalg.solve_triangular
-        half = solve(self._plus, plus.flatten(-3, -2), upper=False)
-        rest = self._cross.mT @ half - torch.cat([minus.flatten(-3, -2), border], dim=-2)
+        (plus, minus), solve = self._split(nodes), torch.linalg.solve_triangular
+        half = solve(self._plus, plus, upper=False)
+        rest = self._cross.mT @ half - torch.cat([minus, border], dim=-2)
         rest = solve(self._minus.mT, solve(self._minus, rest, upper=False), upper=True)
         first = solve(self._plus.mT, half - self._cross @ rest, upper=True)
-        cut = rest.shape[-2] - border.shape[-2]
-        parts = first.reshape(plus.shape), rest[..., :cut, :].reshape(minus.shape)
-        return torch.cat(parts, dim=-2), rest[..., cut:, :]
-
-
-def _take(values: Tensor, positions: Tensor) -> Tensor:
-    return values.index_select(0, positions)
-
-
-def _inverse_factor(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """For (node, chain, series, size, size) blocks L D L': L^-1, and -1 / D as a column."""
-    inverse, weights = _invert(blocks.permute(3, 4, 1, 2, 0))
-    return inverse.permute(4, 2, 3, 0, 1).contiguous(), weights.permute(3, 1, 2, 0).contiguous()[
-        ..., None
-    ]
+        count, cut, positive = len(nodes), minus.shape[-2], self._system.positive
+        parts = (
+            first.unflatten(-2, (count, positive)),
+            rest[..., :cut, :].unflatten(-2, (count, self._system.size - positive)),
+        )
+        return torch.cat(parts, dim=-2).movedim(-3, 0), rest[..., cut:, :]
 
 
 @fused
-def _invert(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    size = len(blocks)
-    identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device)[:, :, None, None, None]
-    system = small.eliminate(torch.cat([blocks, identity.expand_as(blocks)], dim=1).contiguous())
-    return system[:, size:], -1 / small.diagonal(system)
+def _invert(node: tuple[Tensor, OwnParts, Tensor], outer: Tensor) -> tuple[Adjacent, Adjacent]:
+    """For a node's block L D L': L^-1 [I C], and -1 / D as a column.
+
+    Args:
+        node: Its block of S, its own matrix, and which entries it has.
+    """
+    block, own, live = node
+    size = len(outer)
+    matrix = small.congruent(outer, small.symmetric(small.upper_rows(block)))
+    matrix = own.added_to(matrix * (live * live[:, None]))
+    identity = torch.eye(size, dtype=block.dtype, device=block.device)
+    sides = torch.cat([identity, outer], dim=1)[:, :, None, None, None] * live[:, None]
+    system = small.eliminate(torch.cat([matrix, sides.expand(-1, -1, *matrix.shape[2:])], dim=1))
+    return Adjacent(system[:, size:]), Adjacent(-1 / small.diagonal(system)[:, None])

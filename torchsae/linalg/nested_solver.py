@@ -22,10 +22,10 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from torchsae.linalg import own_rows, small
-from torchsae.linalg.block_sparse import BlockFactor, EliminationPlan
-from torchsae.linalg.covariance import cholesky
+from torchsae.linalg.block_sparse import BlockFactor, BlockSystem, OwnParts
+from torchsae.linalg.elimination import EliminationPlan
 from torchsae.linalg.nesting import Nesting, Panel, join, sparse_tensor
-from torchsae.native.fused import Bins, fused
+from torchsae.native.fused import Adjacent, Bins, Total, fused
 from torchsae.native.products import by_series, sparse_product
 
 
@@ -92,8 +92,9 @@ def _field(
 class NestedSystem:
     """The structure of the rows' covariance, worked out once.
 
-    A node's entries are its group's rows, then its effects. An atom is the set of areas that
-    belong to exactly the same groups; all that the nodes need from the areas are sums by atom.
+    A node's entries are its group's rows, then its effects; its inner entries are the times, then
+    its effects. An atom is the set of areas that belong to exactly the same groups. All that the
+    nodes need from the areas are sums by atom.
     """
 
     def __init__(self, nesting: Nesting, effects: Effects | None = None) -> None:
@@ -103,13 +104,12 @@ class NestedSystem:
         entries = times if effects and effects.embedding is None else 0
         if effects and effects.embedding is not None:
             entries = effects.embedding.shape[1]
-        self.size = self.periods + entries
 
         by_area = nesting.membership.T.tocsr().sorted_indices()
         atoms: dict[tuple[int, ...], int] = {}
         members = np.split(by_area.indices, by_area.indptr[1:-1])
         atom_of_area = [atoms.setdefault(tuple(own.tolist()), len(atoms)) for own in members]
-        self.plan = plan = EliminationPlan(nesting.groups, list(atoms), self.size, nesting.device)
+        plan = EliminationPlan(nesting.groups, list(atoms), self.periods + entries, nesting.device)
         self.atoms, self.atom_of_area = len(atoms), plan.index(atom_of_area)
         pairs = [
             (plan.block(*pair), atom)
@@ -117,22 +117,17 @@ class NestedSystem:
             for pair in combinations_with_replacement(nodes, 2)
         ]
         links = [(node, atom) for nodes, atom in atoms.items() for node in nodes]
-        self.blocks_of_atoms = self._incidence(pairs, len(plan.block_nodes))
+        self.blocks_of_atoms = self._incidence(pairs, plan.blocks)
         self.nodes_of_atoms = self._incidence(links, nesting.groups)
 
-        node, coefficients = self._columns()
-        self.coefficients = len(coefficients)
-        self.to_blocks, self.to_border, self.to_corner = (
-            sparse_tensor(_congruence(*sides), nesting.device)
-            for sides in ((node, node), (node, coefficients), (coefficients, coefficients))
-        )
-        live = groups.present.movedim(0, -1)
+        self.to_inner, self.to_coefficients = map(nesting.tensor, self._columns())
+        self.all_atoms = Bins(plan.index([0])[None, None], 1)
+        live = groups.present
         if effects:
-            live = torch.cat([live, effects.active[:, None].expand(*live.shape[:-1], entries)], -1)
+            live = torch.cat([live, effects.active.expand(entries, *live.shape[1:])])
             self._design = effects.design[:, :, 0].permute(2, 1, 0, 3).flatten(2).contiguous()
-        self.live = live.movedim(2, 0)
-        rows, columns = (self.live[nodes] for nodes in plan.block_nodes.T)
-        self.live_blocks = rows.unsqueeze(-1) * columns.unsqueeze(-2)
+        outer = block_diag(groups.averages.cpu().numpy(), np.eye(entries))
+        self.groups = BlockSystem(plan, nesting.tensor(outer), live, self.periods)
 
     def with_scale(self, scale: Tensor) -> "NestedSystem":
         """The same structure, for another ``Effects.scale``."""
@@ -147,16 +142,14 @@ class NestedSystem:
         return sparse_tensor(matrix, self.nesting.device)
 
     def _columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """A node's entries, and the coefficients, each from the columns of ``own_rows.absorb``."""
-        averages, effects = self.nesting.group_panel.averages.cpu().numpy(), self.effects
+        """A node's inner entries, from the first columns of ``own_rows.absorb``, and the
+        coefficients, from all of them."""
+        times, effects = np.eye(self.nesting.times), self.effects
         if effects is None:
-            return averages, averages[:0]
-        times, predictors = effects.design.shape[:2]
-        embedding = np.eye(times) if effects.embedding is None else effects.embedding.cpu().numpy()
-        return (
-            block_diag(averages, embedding.T, np.zeros((0, predictors))),
-            block_diag(averages[:0], effects.basis.T.cpu().numpy(), np.eye(predictors)),
-        )
+            return times, times[:0]
+        embedding = times if effects.embedding is None else effects.embedding.cpu().numpy()
+        basis, predictors = effects.basis.cpu().numpy(), np.eye(effects.design.shape[1])
+        return block_diag(times, embedding.T), block_diag(times[:0], basis.T, predictors)
 
     def absorb(
         self, panel: Panel, covariance: Tensor, noise: Tensor
@@ -206,11 +199,13 @@ class Solution:
         areas: (time, chain, series, area), A' times ``rows``. The posterior mean of any local
             term is its prior covariance times this.
         effects: The posterior means of the shared effects.
+        field: What they add to the areas.
     """
 
     rows: Tensor
     areas: Tensor
     effects: EffectValues | None
+    field: Tensor | None
 
 
 class NestedFactor:
@@ -234,32 +229,32 @@ class NestedFactor:
         group_covariance: Tensor | None = None,
     ) -> None:
         self.system, self.covariance, self._precisions = system, covariance, precisions
-        nesting, periods = system.nesting, system.periods
+        nesting = system.nesting
         absorbed = [system.absorb(panel, covariance, noise) for panel in nesting.area_panels]
         self._own, self._log_dets, parts = zip(*absorbed, strict=True)
-        sums = sum(parts[1:], parts[0]).movedim(0, -1)
-        size, columns = system.size, system.coefficients
-        corner = sparse_product(system.to_corner, sums.sum(2)).unflatten(-1, (columns, columns))
-        blocks = _by_atom(system.blocks_of_atoms, system.to_blocks, sums, size, size)
-        border = _by_atom(system.nodes_of_atoms, system.to_border, sums, size, columns)
-        blocks, border = blocks.mul_(system.live_blocks), border.mul_(system.live.unsqueeze(-1))
-
-        diagonal = blocks[: nesting.groups]
-        group_noise = nesting.group_panel.view(noise).transpose(0, -1)
-        diagonal[..., :periods, :periods] += torch.diag_embed(group_noise)
-        if group_covariance is not None:
-            diagonal[..., :periods, :periods] += group_covariance
+        to_coefficients = system.to_coefficients
+        blocks, border, total = _of_atoms(
+            list(parts), system.to_inner, to_coefficients, by=system.all_atoms
+        )
+        corner = to_coefficients @ small.unpacked(total[..., 0]) @ to_coefficients.T
+        own = OwnParts(
+            nesting.group_panel.view(noise),
+            None if group_covariance is None else group_covariance.permute(3, 4, 1, 2, 0),
+            small.batch_last(precisions.groups) if precisions else None,
+        )
         if precisions:
-            diagonal[..., periods:, periods:] -= precisions.groups.movedim(2, 0)
             corner = corner - torch.diag_embed(precisions.coefficients)
-        self._groups = BlockFactor(system.plan, blocks, border, corner, periods)
+        blocks, border = (
+            _summed(system.blocks_of_atoms, blocks),
+            _summed(system.nodes_of_atoms, border),
+        )
+        self._groups = BlockFactor(system.groups, blocks, own, border, corner)
 
     @property
     def log_det(self) -> Tensor:
         total = self._groups.log_det + sum(part.sum(-1) for part in self._log_dets)
         if self._precisions:
-            groups = cholesky(self._precisions.groups).diagonal(dim1=-2, dim2=-1)
-            total = total - 2 * groups.log().sum((-2, -1))
+            total = total - _log_det(small.batch_last(self._precisions.groups)).sum(-1)
             total = total - self._precisions.coefficients.log().sum(-1)
         return total
 
@@ -298,7 +293,7 @@ class NestedFactor:
             for panel, *rest in panels
         ]
         rows, areas = zip(*found, strict=True)
-        return Solution(join([*rows, nodes[:periods]]), torch.cat(areas, dim=-1), values)
+        return Solution(join([*rows, nodes[:periods]]), torch.cat(areas, dim=-1), values, field)
 
     def _solve_groups(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
         """Right-hand sides are (node, chain, series, size) and (chain, series, coefficient)."""
@@ -311,17 +306,23 @@ class NestedFactor:
         return nodes[:, 0].movedim(-1, 1), border[0].movedim(-1, 0)
 
 
-def _congruence(left: np.ndarray, right: np.ndarray) -> sparse.csr_array:
-    """Maps a packed symmetric matrix S to the entries of left S right'."""
-    size = left.shape[1]
-    places = small.unpacked(torch.arange(size * (size + 1) // 2, device="cpu")).numpy().ravel()
-    unpacking = sparse.csr_array((np.ones(size**2), (np.arange(size**2), places)))
-    return sparse.csr_array(
-        sparse.kron(sparse.csr_array(left), sparse.csr_array(right)) @ unpacking
-    )
+@fused
+def _log_det(matrix: Tensor) -> Tensor:
+    return small.Factor.of(matrix).pivots.log().sum(0)
 
 
-def _by_atom(incidence: Tensor, congruence: Tensor, sums: Tensor, *shape: int) -> Tensor:
-    """(chain, series, atom, packed) -> (block, chain, series, *shape)."""
-    blocks = sparse_product(incidence, sparse_product(congruence, sums), axis=2)
-    return blocks.unflatten(-1, shape).movedim(2, 0)
+@fused
+def _of_atoms(
+    parts: list[Tensor], to_inner: Tensor, to_coefficients: Tensor
+) -> tuple[Adjacent, Adjacent, Total]:
+    """From the panels' packed sums: what an atom adds to the blocks of its groups, to their
+    borders and to the sum over all."""
+    total = sum(parts[1:], parts[0])
+    top = small.batch_last(small.unpacked(total))[: to_inner.shape[1]]
+    blocks = small.congruent(to_inner, top[:, : len(top)])
+    return Adjacent(blocks), Adjacent(small.congruent(to_inner, top, to_coefficients)), Total(total)
+
+
+def _summed(incidence: Tensor, matrices: Tensor) -> Tensor:
+    """(row, column, chain, series, atom) -> (block, chain, series, row, column)."""
+    return sparse_product(incidence, small.batch_first(matrices), axis=2).movedim(2, 0)

@@ -44,7 +44,7 @@ def absorb(
     eliminated = small.eliminate(torch.cat([own, cross], dim=1))
     factor, reduced = small.Factor.from_eliminated(eliminated), eliminated[:, periods:]
     if periods:
-        complement = small.gram(reduced / -factor.pivots.unsqueeze(1), reduced)
+        complement = small.gram(reduced * -factor.pivots.reciprocal().unsqueeze(1), reduced)
     else:
         complement = [torch.zeros_like(couplings[0, row:]) for row in range(couplings.shape[1])]
     for time in range(times):

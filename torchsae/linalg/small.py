@@ -6,7 +6,7 @@ vector operation. LAPACK, called once per matrix, is several times slower at the
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ Upper = list[Tensor]
 """A symmetric matrix as its rows from the diagonal on: row i is (n - i, *batch)."""
 
 _LONG_BATCH = 1500
+_SHARED_LOG = 5
+"""Their product stays in range if each is within 1e-60 and 1e60."""
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -65,6 +67,14 @@ def mix(weights: Tensor, values: Tensor) -> Tensor:
     return (weights @ values.flatten(1)).view(len(weights), *values.shape[1:])
 
 
+def congruent(weights: Tensor, matrix: Tensor, others: Tensor | None = None) -> Tensor:
+    """weights matrix others', for fixed weights and an (n, m, *batch) matrix. By default the
+    others are the weights."""
+    return mix(
+        weights, mix(weights if others is None else others, matrix.transpose(0, 1)).transpose(0, 1)
+    )
+
+
 def upper_rows(matrix: Tensor) -> Upper:
     return [row[position:] for position, row in enumerate(matrix)]
 
@@ -87,7 +97,7 @@ def unpacked(entries: Tensor) -> Tensor:
     """The result of ``packed`` -> (*batch, n, n), laid out for torch's own linear algebra."""
     size = math.isqrt(2 * len(entries))
     places = _packed_places(size, entries.device)
-    return entries.movedim(0, -1)[..., places]
+    return entries.movedim(0, -1).index_select(-1, places.flatten()).unflatten(-1, places.shape)
 
 
 @cache
@@ -126,7 +136,7 @@ def eliminate(system: Tensor) -> Tensor:
         return system
     for step in range(size - 1):
         row = system[step]
-        ratios = (row[step + 1 : size] / row[step]).unsqueeze(1)
+        ratios = (row[step + 1 : size] * row[step].reciprocal()).unsqueeze(1)
         system[step + 1 :, step + 1 :].addcmul_(ratios, row[step + 1 :], value=-1)
     return system
 
@@ -141,7 +151,7 @@ def _eliminate_rows(rows: Upper) -> list[Tensor]:
         for earlier, ratio in enumerate(ratios):
             lag = position - earlier
             row.addcmul_(ratio[lag - 1], rows[earlier][lag:], value=-1)
-        ratios.append(row[1 : len(rows) - position] / row[0])
+        ratios.append(row[1 : len(rows) - position] * row[0].reciprocal())
     return ratios
 
 
@@ -165,7 +175,7 @@ class Factor:
     @classmethod
     def from_eliminated(cls, system: Tensor) -> "Factor":
         pivots = diagonal(system).clone()
-        upper = system[:, : len(system)] / pivots.unsqueeze(1)
+        upper = system[:, : len(system)] * pivots.reciprocal().unsqueeze(1)
         for row in range(len(upper)):
             upper[row, : row + 1] = 0
         return cls(upper, pivots)
@@ -197,6 +207,13 @@ class Factor:
         return self.forward(vector) * self.pivots.rsqrt()
 
 
+def log_product(factors: list[Tensor]) -> Tensor:
+    """Minus infinity unless all are positive. A few share each logarithm."""
+    runs = (factors[at : at + _SHARED_LOG] for at in range(0, len(factors), _SHARED_LOG))
+    first, *others = (reduce(torch.mul, [one.clamp_min(0) for one in run]).log() for run in runs)
+    return sum(others, first)
+
+
 def _normal(first: Upper, second: Upper, residual: Tensor) -> tuple[Tensor, Upper, list[Tensor]]:
     """The log density, the eliminated rows with the residual as last column, and their ratios."""
     rows = []
@@ -206,9 +223,9 @@ def _normal(first: Upper, second: Upper, residual: Tensor) -> tuple[Tensor, Uppe
         row[-1] = value
         rows.append(row)
     ratios = _eliminate_rows(rows)
-    total = torch.full_like(residual[0], len(rows) * math.log(2 * math.pi))
+    total = log_product([row[0] for row in rows]).add_(len(rows) * math.log(2 * math.pi))
     for row in rows:
-        total.add_(row[0].log()).addcmul_(row[-1], row[-1] / row[0])
+        total.addcmul_(row[-1], row[-1] * row[0].reciprocal())
     return total.mul_(-0.5).nan_to_num_(-math.inf, -math.inf, -math.inf), rows, ratios
 
 
@@ -226,7 +243,7 @@ def log_density_and_slope(first: Upper, second: Upper, residual: Tensor) -> tupl
     inverse = residual.new_empty(size, size + 1, *residual.shape[1:])
     for step in reversed(range(size)):
         row = inverse[step, step + 1 :]
-        row[:-1], row[-1] = 0, rows[step][-1] / rows[step][0]
+        row[:-1], row[-1] = 0, rows[step][-1] * rows[step][0].reciprocal()
         for later, ratio in enumerate(ratios[step], step + 1):
             row.addcmul_(ratio, inverse[later, step + 1 :], value=-1)
         inverse[step + 1 :, step] = row[:-1]

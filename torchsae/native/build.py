@@ -35,14 +35,14 @@ def enabled() -> bool:
     return os.environ.get("TORCHSAE_COMPILE") != "0"
 
 
-def library(name: str, preamble: str = "") -> ctypes.CDLL | None:
-    """One of this package's C files, or None if it cannot be built."""
-    return _library(name, preamble, compiler())
+def library(*names: str, preamble: str = "") -> ctypes.CDLL | None:
+    """Some of this package's C files, end to end, or None if they cannot be built."""
+    return _library(names, preamble, compiler())
 
 
 @cache
-def _library(name: str, preamble: str, compiler: str) -> ctypes.CDLL | None:
-    source = preamble + (files("torchsae.native") / name).read_text()
+def _library(names: tuple[str, ...], preamble: str, compiler: str) -> ctypes.CDLL | None:
+    source = preamble + "".join((files("torchsae.native") / name).read_text() for name in names)
     for tuning in _TUNINGS:
         with suppress(OSError, subprocess.CalledProcessError):
             return _built(source, compiler, f"{_FLAGS} {tuning} -lm")

@@ -3,11 +3,9 @@
 Views leave no call: each tensor is noted as a place in a buffer.
 """
 
-import ctypes
-from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,24 +14,13 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode
 
 from torchsae.native import build
-from torchsae.native.threads import native_threads
+from torchsae.native.calls import Step
 
-Step = Callable[[], object]
 Binder = Callable[..., Step]
 """From a call's arguments to a function of none that makes the call."""
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _UNFILLED = {"empty", "empty_like", "new_empty", "empty_strided"}
-_FILLS = {
-    **dict.fromkeys(("zeros", "zeros_like", "new_zeros"), 0),
-    **dict.fromkeys(("ones", "ones_like", "new_ones"), 1),
-}
-# Their public functions take the operators' own arguments, and cost half as much to call.
-_PUBLIC = {
-    *("add", "sub", "mul", "div", "neg", "pow", "exp", "log", "sqrt", "addcmul", "where"),
-    *("lt", "gt", "eq", "cat", "stack", "sum", "mm", "bmm", "index_select"),
-}
-_SHAPING = "dtype", "layout", "device", "pin_memory", "memory_format"
 
 
 class UnrepeatableError(Exception):
@@ -59,7 +46,12 @@ class Place:
 
 @dataclass(frozen=True)
 class Call:
-    """``arguments`` hold a ``Place`` for each tensor."""
+    """``arguments`` hold a ``Place`` for each tensor.
+
+    Attributes:
+        bind: Or one of torch's operators, whose ``arguments`` are its positional arguments, its
+            keywords and its results.
+    """
 
     bind: Binder
     arguments: list[Any]
@@ -136,17 +128,12 @@ class Capture(TorchDispatchMode):
             self.fault = f"it waits for the result of torch's {name}"
             return result
         random = torch.Tag.nondeterministic_seeded in function.tags
-        if function._schema.is_mutable:
-            self.note(partial(_in_place, function), (args, kwargs), [results], random=random)
-            return result
         for one in results:
-            self.place(one, made=True)
-        if name in _FILLS or name in ("full", "full_like", "new_full"):
-            self.note(_fill, [_FILLS.get(name, args[-1])], results)
-        elif name in ("clone", "_to_copy"):
-            self.note(_copy, args[:1], results)
-        elif name not in _UNFILLED:
-            self.note(partial(_into, function), (args, kwargs), [results], random=random)
+            self.place(one, made=not function._schema.is_mutable)
+        if name not in _UNFILLED:
+            # Of their first argument, these take only the shape.
+            unread = name.endswith("_like") or name.startswith("new_")
+            self.note(function, (args[unread:], kwargs), [results], random=random)
         return result
 
 
@@ -161,55 +148,6 @@ def _shape_varies(function: Any, args: Any) -> bool:
     return torch.Tag.dynamic_output_shape in function.tags
 
 
-def _fill(value: float, result: Tensor) -> Step:
-    return partial(result.fill_, value)
-
-
-def _copy(source: Tensor, result: Tensor) -> Step:
-    return partial(result.copy_, source)
-
-
-def _in_place(function: Any, args: list, kwargs: dict, _: list[Tensor]) -> Step:
-    return partial(function._op, *args, **kwargs)
-
-
-def _into(function: Any, args: list, kwargs: dict, results: list[Tensor]) -> Step:
-    """A call that made new tensors, as one that writes to those given."""
-    if (found := _writing_overload(function)) is None:
-
-        def copied() -> None:
-            made = function(*args, **kwargs)
-            for result, values in zip(results, [made] if len(results) == 1 else made, strict=True):
-                result.copy_(values)
-
-        return copied
-    overload, names = found
-    if (name := function.overloadpacket.__name__) in _PUBLIC and not kwargs:
-        if name in ("add", "sub", "mul", "div") and results[0].dtype == torch.float64:
-            args = mapped(results[0].new_tensor, float, args)
-        if function is not torch.ops.aten.sum.default:
-            return partial(getattr(torch, name), *args, out=results[0])
-    taken = {argument.name for argument in overload._schema.arguments}
-    kwargs = {name: value for name, value in kwargs.items() if name in taken}
-    return partial(overload._op, *args, **kwargs, **dict(zip(names, results, strict=True)))
-
-
-@cache
-def _writing_overload(function: Any) -> tuple[Any, list[str]] | None:
-    """The operator's form that takes its results as arguments, and their names."""
-
-    def inputs(overload: Any) -> list[tuple[str, str]]:
-        arguments = overload._schema.arguments
-        return [(a.name, str(a.type)) for a in arguments if not a.is_out and a.name not in _SHAPING]
-
-    packet = function.overloadpacket
-    for overload in (getattr(packet, name) for name in packet.overloads()):
-        names = [argument.name for argument in overload._schema.arguments if argument.is_out]
-        if names and inputs(overload) == inputs(function):
-            return overload, names
-    return None
-
-
 def may_run_natively() -> bool:
     """Any other mode than ``Capture`` must see torch's own calls."""
     return build.enabled() and isinstance(_get_current_dispatch_mode(), Capture | None)
@@ -220,15 +158,3 @@ def run_natively(bind: Binder, reads: Sequence[Any], writes: Sequence[Tensor]) -
     bind(*reads, *writes)()
     if isinstance(mode := _get_current_dispatch_mode(), Capture):
         mode.note(bind, reads, writes)
-
-
-def c_step(file: str, name: str, job: list[int], tensors: object) -> Step:
-    """A call of ``name(job, threads)``, whose job is a struct of 64-bit fields. It keeps the
-    tensors that the job points to alive."""
-    function, fields = getattr(build.library(file), name), array("q", job)
-    address = ctypes.c_void_p(fields.buffer_info()[0])
-
-    def step(_: object = (fields, tensors)) -> None:
-        function(address, native_threads())
-
-    return step

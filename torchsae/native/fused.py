@@ -50,6 +50,13 @@ class Total:
 
 
 @dataclass(frozen=True)
+class Adjacent:
+    """A result whose entries are best kept side by side for each member, as matrices are."""
+
+    values: Tensor
+
+
+@dataclass(frozen=True)
 class Bins:
     """The (chain, series, item) labels, each below ``count``, that totals are taken by."""
 
@@ -66,21 +73,23 @@ class Bins:
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     """Arguments may be nested in lists, tuples and dataclasses. A tensor with fewer than three
-    axes is a constant of the recording. The result is a tensor, a ``Total`` or a tuple of them.
-    A call whose function returns totals needs the keyword ``by``, a ``Bins``.
+    axes is a constant of the recording. The result is a tensor, a ``Total``, an ``Adjacent`` or a
+    tuple of them. A call whose function returns totals needs the keyword ``by``, a ``Bins``.
     """
     kernels: dict[Any, _Kernel | None] = {}
+    recordings: dict[Any, _Recording] = {}
 
     @wraps(function)
     def call(*arguments: Any, by: Bins | None = None) -> Any:
         leaves: list[Leaf] = []
         if may_run_natively():
-            key = _describe((arguments, by), None, leaves)
+            key = _describe((arguments, by), None, leaves, _layout)
             if key not in kernels:
                 if len(kernels) >= _KEPT_LAYOUTS:
                     kernels.clear()
+                    recordings.clear()
                 with _disable_current_modes():
-                    kernels[key] = _kernel(function, arguments, by, leaves)
+                    kernels[key] = _kernel(function, arguments, by, leaves, recordings)
             if kernel := kernels[key]:
                 return kernel(leaves, by)
         results = function(*_rebuild(arguments, None, _pick))
@@ -91,8 +100,10 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _describe(tree: Any, labels: Tensor | None, leaves: list[Leaf]) -> Any:
-    """All that a recording depends on, as a key. Collects the batched tensors on the way."""
+def _describe(
+    tree: Any, labels: Tensor | None, leaves: list[Leaf], layout: Callable[[Tensor], Any]
+) -> Any:
+    """A key, with the ``layout`` of each batched tensor. Collects those on the way."""
     if isinstance(tree, Tensor):
         if not tree.is_cpu:
             leaves.append((tree, labels))
@@ -100,20 +111,25 @@ def _describe(tree: Any, labels: Tensor | None, leaves: list[Leaf]) -> Any:
         if tree.ndim < 3:
             return tree.shape, *entries(tree)
         leaves.append((tree, labels))
-        return _layout(tree)
+        return layout(tree)
     if isinstance(tree, Bins):
-        return _layout(tree.labels), tree.count
+        return layout(tree.labels), tree.count
     if isinstance(tree, list | tuple):
-        return tuple([_describe(part, labels, leaves) for part in tree])
+        return tuple([_describe(part, labels, leaves, layout) for part in tree])
     if isinstance(tree, Picked):
-        return _layout(tree.labels), _describe(tree.tables, tree.labels, leaves)
+        return layout(tree.labels), _describe(tree.tables, tree.labels, leaves, layout)
     if is_dataclass(tree):
-        return type(tree), *[_describe(part, labels, leaves) for part in vars(tree).values()]
+        return type(tree), _describe(list(vars(tree).values()), labels, leaves, layout)
     return tree
 
 
 def _layout(tensor: Tensor) -> Any:
     return tensor.shape, tensor.stride(), tensor.dtype, tensor.requires_grad
+
+
+def _outline(tensor: Tensor) -> Any:
+    """All that a recording depends on."""
+    return tensor.shape[:-3], *(size > 1 for size in tensor.shape[-3:])
 
 
 def _rebuild(tree: Any, labels: Tensor | None, change: Callable[..., Tensor]) -> Any:
@@ -133,19 +149,25 @@ def _rebuild(tree: Any, labels: Tensor | None, change: Callable[..., Tensor]) ->
 def _pick(table: Tensor, labels: Tensor | None) -> Tensor:
     if labels is None or table.shape[-1] == 1:
         return table
+    if labels.shape[:2] == (1, 1):
+        return table.index_select(-1, labels[0, 0])
     table, labels = torch.broadcast_tensors(table[..., None], labels.unsqueeze(-2))
     return table[..., 0].gather(-1, labels[..., 0, :])
 
 
 def _summed(result: Any, by: Bins | None) -> Tensor:
     if not isinstance(result, Total):
-        return result
+        return _values(result)
     assert by is not None
     return by.totals(result.values)
 
 
 def _kernel(
-    function: Callable[..., Any], arguments: Any, by: Bins | None, leaves: list[Leaf]
+    function: Callable[..., Any],
+    arguments: Any,
+    by: Bins | None,
+    leaves: list[Leaf],
+    recordings: dict[Any, "_Recording"],
 ) -> "_Kernel | None":
     labels = [labels for _, labels in leaves if labels is not None] + ([by.labels] if by else [])
     suitable = all(
@@ -156,8 +178,13 @@ def _kernel(
         return None
     shapes = [t.shape[-3:] if picks is None else (*t.shape[-3:-1], 1) for t, picks in leaves]
     batch = _broadcast([*shapes, *(tensor.shape for tensor in labels)])
+    if not math.prod(batch):
+        return None
     try:
-        return _Kernel(function, arguments, by, leaves, batch) if math.prod(batch) else None
+        key = _describe(arguments, None, [], _outline)
+        if key not in recordings:
+            recordings[key] = _Recording(function, arguments)
+        return _Kernel(recordings[key], by, leaves, batch)
     except UnfusableError as error:
         logger.debug("%s is not fused: %s.", function.__name__, error)
         return None
@@ -184,26 +211,24 @@ def _inner_member(function: Callable[..., Any], arguments: Any, others: float) -
     return torch.cat([v.expand(*v.shape[:-3], 4, 4, 4)[..., 1, 1, 1].flatten() for v in values])
 
 
-def _values(result: Tensor | Total) -> Tensor:
-    return result.values if isinstance(result, Total) else result
+def _values(result: Tensor | Total | Adjacent) -> Tensor:
+    return result if isinstance(result, Tensor) else result.values
 
 
-class _Kernel:
-    """A function's recording, bound to one layout of its arguments."""
+class _Recording:
+    """A function's program for one member.
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: Any,
-        by: Bins | None,
-        leaves: list[Leaf],
-        batch: tuple[int, ...],
-    ) -> None:
-        recorder, operands = Recorder(), []
+    Attributes:
+        inputs, outputs: The names of each batched argument's entries, and of each result's.
+        results: Each one's shape and type.
+    """
 
-        def named(tensor: Tensor, labels: Tensor | None) -> Tensor:
+    def __init__(self, function: Callable[..., Any], arguments: Any) -> None:
+        recorder, self.inputs = Recorder(), list[list[float]]()
+
+        def named(tensor: Tensor, _: Tensor | None) -> Tensor:
             names = recorder.inputs((*tensor.shape[:-3], 1, 1, 1))
-            operands.append(Operand(Access.READ, entries(names), tensor, labels))
+            self.inputs.append(entries(names))
             return names
 
         # Outside inference mode, torch breaks composite operators into those that have rules.
@@ -215,26 +240,37 @@ class _Kernel:
         plain, spoilt = (_inner_member(function, arguments, fill) for fill in (1.0, math.nan))
         if not torch.allclose(plain, spoilt, atol=0, equal_nan=True):
             raise UnfusableError("it mixes the members of the batch")
-        self._single, self._batch = not isinstance(results, tuple), batch
-        results = [results] if self._single else results
-        values = [_values(result) for result in results]
-        self._results = [
-            (value.shape[:-3], isinstance(result, Total))
-            for value, result in zip(values, results, strict=True)
-        ]
-        for value, (tensor, labels) in zip(values, self._allocate(by), strict=True):
+        self.single = not isinstance(results, tuple)
+        results = [results] if self.single else results
+        self.results = [(_values(result).shape[:-3], type(result)) for result in results]
+        self.outputs = [entries(_values(result)) for result in results]
+        self.program = recorder.tape.program([name for names in self.outputs for name in names])
+
+
+class _Kernel:
+    """A recording, bound to one layout of its arguments."""
+
+    def __init__(
+        self, recording: _Recording, by: Bins | None, leaves: list[Leaf], batch: tuple[int, ...]
+    ) -> None:
+        self._single, self._results, self._batch = recording.single, recording.results, batch
+        read = zip(recording.inputs, leaves, strict=True)
+        operands = [Operand(Access.READ, names, *leaf) for names, leaf in read]
+        for names, (tensor, labels) in zip(recording.outputs, self._allocate(by), strict=True):
             access = Access.WRITE if labels is None else Access.ACCUMULATE
-            operands.append(Operand(access, entries(value), tensor, labels))
-        outputs = [value for operand in operands[len(leaves) :] for value in operand.values]
-        self._launch = Launch(recorder.tape.program(outputs), batch, operands)
+            operands.append(Operand(access, names, tensor, labels))
+        self._launch = Launch(recording.program, batch, operands)
 
     def _allocate(self, by: Bins | None) -> Iterator[Leaf]:
-        for shape, summed in self._results:
-            if summed and by:
+        for shape, kind in self._results:
+            if kind is Total and by:
                 # A label's entries are adjacent in memory, since they are added to together.
                 size = (*self._batch[:2], by.count, *shape)
                 totals = torch.zeros(size, dtype=torch.float64, device="cpu")
                 yield totals.movedim((0, 1, 2), (-3, -2, -1)), by.labels
+            elif kind is Adjacent:
+                values = torch.empty((*self._batch, *shape), dtype=torch.float64, device="cpu")
+                yield values.movedim((0, 1, 2), (-3, -2, -1)), None
             else:
                 yield torch.empty((*shape, *self._batch), dtype=torch.float64, device="cpu"), None
 

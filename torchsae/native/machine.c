@@ -1,23 +1,5 @@
-/* Runs a straight-line scalar program on a batch, LANES members at a time, so that every
- * instruction is a vector operation and intermediate values stay in cache.
- *
- * LANES and the enum of operations are defined by machine.py, which compiles this file.
- */
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+/* A program for each member of a batch, whose tensors hold several entries for each. */
 
-#ifdef VECTOR_MATH /* glibc declares its vector functions only under -ffast-math. */
-#define VECTOR __attribute__((const, simd("notinbranch")))
-VECTOR double exp(double), expm1(double), log(double), log1p(double), pow(double, double);
-VECTOR double sin(double), cos(double), tanh(double), erf(double), erfc(double);
-#endif
-
-#define EACH_LANE _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++)
-
-typedef double Register[LANES] __attribute__((aligned(LANES * sizeof(double))));
-typedef struct { int32_t operation, result, a, b, c; } Instruction;
 enum { READ, WRITE, ACCUMULATE };
 
 /* A tensor. Its entries for one member lie at `offsets` from that member's start. With labels,
@@ -34,55 +16,8 @@ typedef struct {
     const Operand *operands;
 } Launch;
 
-/* Both gamma functions shift their argument up by 8, where Stirling's series is exact enough. */
-static void log_gamma(double *restrict result, const double *restrict x) {
-    EACH_LANE {
-        double z = x[lane] + 8, w = 1 / (z * z), pair = x[lane] * (x[lane] + 7);
-        double series = 1. / 12 - w * (1. / 360 - w * (1. / 1260 - w * (1. / 1680 - w / 1188)));
-        result[lane] = (z - 0.5) * log(z) - z + 0.9189385332046728 + series / z
-                       - log(pair * (pair + 6) * (pair + 10) * (pair + 12));
-    }
-    for (int lane = 0; lane < LANES; lane++)
-        if (!(x[lane] > 0 && x[lane] < 1e30)) result[lane] = lgamma(x[lane]);
-}
-
-static void digamma(double *restrict result, const double *restrict x) {
-    EACH_LANE {
-        double y = x[lane] > 0 ? x[lane] : 1 - x[lane];
-        double z = y + 8, w = 1 / (z * z), pair = y * (y + 7);
-        double series = 1. / 12 - w * (1. / 120 - w * (1. / 252 - w * (1. / 240 - w / 132)));
-        double steps = 1 / pair + 1 / (pair + 6) + 1 / (pair + 10) + 1 / (pair + 12);
-        result[lane] = log(z) - 0.5 / z - w * series - (2 * y + 7) * steps;
-    }
-    for (int lane = 0; lane < LANES; lane++)
-        if (x[lane] <= 0) result[lane] -= M_PI / tan(M_PI * x[lane]);
-}
-
-static void execute(const Launch *launch, Register *registers) {
-    const Instruction *step = launch->instructions, *end = step + launch->instruction_count;
-    for (; step < end; step++) {
-        double *restrict result = registers[step->result];
-        const double *as = registers[step->a], *bs = registers[step->b], *cs = registers[step->c];
-#define a as[lane]
-#define b bs[lane]
-#define c cs[lane]
-#define CASE(name, value) case OP_##name: EACH_LANE result[lane] = (value); break;
-        switch (step->operation) {
-            CASE(add, a + b) CASE(sub, a - b) CASE(mul, a * b) CASE(div, a / b)
-            CASE(mul_add, a * b + c) CASE(mul_sub, c - a * b)
-            CASE(lt, a < b ? 1. : 0.) CASE(le, a <= b ? 1. : 0.) CASE(eq, a == b ? 1. : 0.)
-            CASE(where, a != 0 ? b : c) CASE(abs, fabs(a)) CASE(sqrt, sqrt(a))
-            CASE(exp, exp(a)) CASE(expm1, expm1(a)) CASE(log, log(a)) CASE(log1p, log1p(a))
-            CASE(sin, sin(a)) CASE(cos, cos(a)) CASE(tanh, tanh(a))
-            CASE(erf, erf(a)) CASE(erfc, erfc(a)) CASE(pow, pow(a, b))
-            case OP_lgamma: log_gamma(result, as); break;
-            case OP_digamma: digamma(result, as); break;
-        }
-#undef a
-#undef b
-#undef c
-    }
-}
+/* `addresses` holds each operand's data and labels. Operands that are read come first. */
+typedef struct { const Launch *launch; void *addresses[]; } Job;
 
 /* Each lane's position on the three batch axes. Spare lanes repeat the last member. */
 static void place(const int64_t *batch, int64_t i, int64_t j, int64_t k, int used,
@@ -123,7 +58,17 @@ static void transfer(const Operand *operand, double *data, const int64_t *starts
         double *restrict held = registers[operand->registers[entry]];          \
         statement;                                                             \
     }
-    if (operand->access == READ) {
+    /* Members whose entries lie side by side are taken one at a time. */
+    if (operand->strides[2] > 8 && varied) {
+        const int64_t *offsets = operand->offsets, *places = operand->registers;
+        for (int lane = 0; lane < (operand->access == READ ? LANES : used); lane++) {
+            double *restrict memory = data + starts[lane], *restrict held = registers[0] + lane;
+#define EACH(statement) _Pragma("GCC unroll 4") for (int64_t n = 0; n < operand->entries; n++) statement;
+            if (operand->access == READ) EACH(held[places[n] * LANES] = memory[offsets[n]])
+            else if (operand->access == WRITE) EACH(memory[offsets[n]] = held[places[n] * LANES])
+            else EACH(memory[offsets[n]] += held[places[n] * LANES])
+        }
+    } else if (operand->access == READ) {
         if (!scattered) EACH_ENTRY(memcpy(held, memory + starts[0], sizeof(Register)))
         else if (!varied) EACH_ENTRY(EACH_LANE held[lane] = memory[starts[0]])
         else EACH_ENTRY(EACH_LANE held[lane] = memory[starts[lane]])
@@ -147,7 +92,6 @@ static void transfer_row(const Operand *operand, double *data, Register *registe
     else EACH_ENTRY(EACH_LANE held[lane] = *memory)
 }
 
-/* `addresses` holds each operand's data and labels. Operands that are read come first. */
 static int run_block(const Launch *launch, void *const *addresses, int64_t first, int used,
                      Register *registers) {
     const int64_t *batch = launch->batch;
@@ -158,7 +102,8 @@ static int run_block(const Launch *launch, void *const *addresses, int64_t first
         const Operand *operand = launch->operands + n;
         const int64_t *by = operand->strides;
         double *data = addresses[2 * n];
-        if (operand->access != READ && !executed++) execute(launch, registers);
+        if (operand->access != READ && !executed++)
+            execute(launch->instructions, launch->instruction_count, registers, LANES);
         int plain = by[2] == 1 ? operand->access != ACCUMULATE : !by[2] && operand->access == READ;
         if (in_row && plain && !addresses[2 * n + 1]) {
             transfer_row(operand, data + i * by[0] + j * by[1] + k * by[2], registers);
@@ -175,7 +120,8 @@ static int run_block(const Launch *launch, void *const *addresses, int64_t first
  *
  * Sums run along the last batch axis, so a task then takes whole rows of it. No two threads
  * share a sum, and no result depends on the number of threads. */
-int run(const Launch *launch, void *const *addresses, int threads) {
+int run(const Job *job, int threads) {
+    const Launch *launch = job->launch;
     int64_t row = launch->batch[2], members = launch->batch[0] * launch->batch[1] * row;
     int64_t span = LANES * (1 + 2000 / (100 + launch->instruction_count));
     for (int64_t n = 0; n < launch->operand_count; n++)
@@ -194,7 +140,7 @@ int run(const Launch *launch, void *const *addresses, int threads) {
             int64_t end = task + span < members ? task + span : members;
             for (int64_t first = task; !status && first < end; first += LANES) {
                 int used = end - first < LANES ? end - first : LANES;
-                status = !run_block(launch, addresses, first, used, registers);
+                status = !run_block(launch, job->addresses, first, used, registers);
             }
         }
         free(room);

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsae.native import build
-from torchsae.native.capture import Step, run_natively
+from torchsae.native.calls import NativeCall
+from torchsae.native.capture import run_natively
 from torchsae.native.tape import OPERATIONS, Program, UnfusableError
-from torchsae.native.threads import native_threads
 
 _CACHE_BYTES = 2**21
 _ENUM = f"enum {{ {', '.join(f'OP_{name}' for name in OPERATIONS)} }};"
@@ -36,6 +36,12 @@ class Operand(NamedTuple):
     labels: Tensor | None = None
 
 
+def interpreter(file: str, lanes: int, *defined: str) -> ctypes.CDLL | None:
+    """A C file that runs programs, built with registers of so many lanes."""
+    macros = "".join(f"#define {macro}\n" for macro in (f"LANES {lanes}", *defined))
+    return build.library("instructions.c", file, preamble=f"{macros}{_ENUM}\n")
+
+
 def _address(values: array) -> int:
     return values.buffer_info()[0]
 
@@ -56,11 +62,10 @@ class Launch:
         members = batch[0] * batch[1] * batch[2]
         wide = members >= 64 and program.register_count * 32 * 8 <= _CACHE_BYTES
         lanes = 32 if wide else 8 if members > 4 else 4
-        machine = build.library("machine.c", f"#define LANES {lanes}\n{_ENUM}\n")
+        machine = interpreter("machine.c", lanes)
         if machine is None:
             raise UnfusableError("there is no C compiler")
         self._run = machine.run
-        self._run.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int
         self._read = sum(operand.access == Access.READ for operand in operands)
         described, self._tables = array("q"), list[array]()
         for access, values, tensor, labels in operands:
@@ -89,13 +94,7 @@ class Launch:
         data, labels = zip(*tensors, strict=True)
         run_natively(self._bind, [labels, *data[: self._read]], data[self._read :])
 
-    def _bind(self, labels: Sequence[Tensor | None], *data: Tensor) -> Step:
+    def _bind(self, labels: Sequence[Tensor | None], *data: Tensor) -> NativeCall:
         pairs = list(zip(data, labels, strict=True))
-        addresses = array("Q", [0 if t is None else t.data_ptr() for pair in pairs for t in pair])
-        launch, where = _address(self._launch), _address(addresses)
-
-        def step(_: object = (pairs, addresses)) -> None:
-            if status := self._run(launch, where, native_threads()):
-                raise IndexError("A label is out of range.") if status == 1 else MemoryError
-
-        return step
+        addresses = [0 if part is None else part.data_ptr() for pair in pairs for part in pair]
+        return NativeCall(self._run, [_address(self._launch), *addresses], (self, pairs))

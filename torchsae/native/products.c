@@ -4,13 +4,23 @@
 
 #define THREADED_WORK 100000
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+#ifdef __AVX512F__
+#define WIDTH 8
+#else
+#define WIDTH 4
+#endif
 
+typedef double Wide __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* (item, chain, series, row, column) values, of which `at` picks an item for each product. */
 typedef struct { double *data; const int64_t *at; int64_t by[5]; } Stack;
 /* The stacks are the left factors, the weights, the right factors and the sums. */
-typedef struct { int64_t count, chains, series, rows, inner, columns; Stack stacks[4]; } Products;
+typedef struct {
+    int64_t adds, count, chains, series, rows, inner, columns;
+    Stack stacks[4];
+} Products;
 
 INLINE double *member(const Stack *stack, int64_t n, int64_t chain, int64_t series) {
     return stack->data + (stack->at ? stack->at[n] : n) * stack->by[0] + chain * stack->by[1]
@@ -21,99 +31,145 @@ INLINE double *member(const Stack *stack, int64_t n, int64_t chain, int64_t seri
 typedef struct {
     const double *left, *weights, *right;
     double *out;
-    int64_t inner, left_row, left_column, weight_row, right_row, right_column, out_row;
+    int64_t adds, rows, inner, columns;
+    int64_t left_row, left_column, weight_row, right_row, right_column, out_row, out_column;
 } Product;
 
-/* Some rows from `first` to `end`, in `fours` vectors each. The last may overlap another. */
-INLINE void strip(Product p, int64_t row, int64_t first, int64_t end, const int rows,
-                  const int fours) {
-    const double *left = p.left + row * p.left_row, *right = p.right;
-    double *out = p.out + row * p.out_row;
-    Four sums[4][4];
-#define EACH(statement)                                                              \
-    _Pragma("GCC unroll 4") for (int r = 0; r < rows; r++)                           \
-    _Pragma("GCC unroll 4") for (int n = 0; n < fours; n++) {                        \
-        int64_t column = n + 1 < fours ? first + 4 * n : end - 4;                    \
-        statement;                                                                   \
+/* Some rows from column `first` to `end`, each in `count` vectors. The last may overlap another. */
+#define STRIP(name, Vector, width)                                                                \
+    INLINE void name(const Product *p, int64_t row, int64_t first, int64_t end, const int rows,  \
+                     const int count) {                                                           \
+        const double *left = p->left + row * p->left_row, *right = p->right;                      \
+        const double *weights = p->weights;                                                       \
+        double *out = p->out + row * p->out_row;                                                  \
+        int64_t left_row = p->left_row, out_row = p->out_row, at[3];                              \
+        Vector sums[4][3], factors[3];                                                            \
+        UNROLLED for (int n = 0; n < count; n++) at[n] = n + 1 < count ? first + width * n : end - width; \
+        EACH_SUM sums[r][n] = p->adds ? *(Vector *)(out + r * out_row + at[n]) : (Vector){0};     \
+        for (int64_t k = 0; k < p->inner; k++) {                                                  \
+            UNROLLED for (int n = 0; n < count; n++)                                              \
+                factors[n] = *weights * *(const Vector *)(right + at[n]);                         \
+            EACH_SUM sums[r][n] += left[r * left_row] * factors[n];                               \
+            left += p->left_column, right += p->right_row, weights += p->weight_row;              \
+        }                                                                                         \
+        EACH_SUM *(Vector *)(out + r * out_row + at[n]) = sums[r][n];                             \
+    }                                                                                             \
+    INLINE void name##s(const Product *p, int64_t first, int64_t end, const int count) {          \
+        int64_t row = 0;                                                                          \
+        for (; row + 4 <= p->rows; row += 4) name(p, row, first, end, 4, count);                  \
+        if (p->rows - row == 3) name(p, row, first, end, 3, count);                               \
+        else if (p->rows - row == 2) name(p, row, first, end, 2, count);                          \
+        else if (p->rows - row == 1) name(p, row, first, end, 1, count);                          \
     }
-    EACH(sums[r][n] = *(Four *)(out + r * p.out_row + column))
-    for (int64_t k = 0; k < p.inner; k++, left += p.left_column, right += p.right_row) {
-        double weight = p.weights[k * p.weight_row];
-        EACH(sums[r][n] += left[r * p.left_row] * (weight * *(const Four *)(right + column)))
-    }
-    EACH(*(Four *)(out + r * p.out_row + column) = sums[r][n])
+#define EACH_SUM UNROLLED for (int r = 0; r < rows; r++) UNROLLED for (int n = 0; n < count; n++)
+STRIP(wide_strip, Wide, WIDTH)
+STRIP(narrow_strip, Four, 4)
+
+/* For adjacent columns, at least 4, in the right factor and the sum. */
+static void by_strips(const Product *p) {
+    int64_t first = 0, columns = p->columns;
+    if (columns < WIDTH) return narrow_strips(p, 0, columns, 2);
+    for (; columns - first > 3 * WIDTH; first += 2 * WIDTH) wide_strips(p, first, first + 2 * WIDTH, 2);
+    if (columns - first > 2 * WIDTH) wide_strips(p, first, columns, 3);
+    else wide_strips(p, first, columns, 2);
 }
 
-INLINE void strips(Product p, int64_t rows, int64_t first, int64_t end, const int fours) {
-    int64_t row = 0;
-    for (; row + 2 <= rows; row += 2) strip(p, row, first, end, 2, fours);
-    if (row < rows) strip(p, row, first, end, 1, fours);
+INLINE void store(const Product *p, int64_t row, int64_t column, double sum) {
+    double *out = p->out + row * p->out_row + column * p->out_column;
+    *out = p->adds ? *out + sum : sum;
 }
 
-/* Some rows of one column, where the entries of both factors are adjacent. */
-INLINE void dots(Product p, int64_t row, int64_t column, const int rows) {
-    const double *left = p.left + row * p.left_row, *right = p.right + column * p.right_column;
-    Four sums[4] = {0};
-    int64_t k = 0;
-    for (; k + 4 <= p.inner; k += 4)
-        for (int r = 0; r < rows; r++)
-            sums[r] += *(const Four *)(left + r * p.left_row + k) * *(const Four *)(right + k);
-    for (int r = 0; r < rows; r++) {
-        double sum = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
-        for (int64_t last = k; last < p.inner; last++) sum += left[r * p.left_row + last] * right[last];
-        p.out[(row + r) * p.out_row + column] += sum;
+INLINE void dots(const Product *p, int64_t row, int64_t column, const int rows, const int count) {
+    const double *left = p->left + row * p->left_row, *right = p->right + column * p->right_column;
+    int64_t left_row = p->left_row, right_column = p->right_column, k = 0;
+    Wide sums[4][2];
+    EACH_SUM sums[r][n] = (Wide){0};
+    for (; k + WIDTH <= p->inner; k += WIDTH)
+        EACH_SUM sums[r][n] += *(const Wide *)(left + r * left_row + k)
+                               * *(const Wide *)(right + n * right_column + k);
+    if (k < p->inner) { /* The last vector overlaps the one before, whose entries count as 0. */
+        typedef int64_t Mask __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+        static const int64_t ramp[16] = {0, 0, 0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1, -1, -1};
+        Mask fresh = *(const Mask *)(ramp + 8 - WIDTH + p->inner - k);
+        k = p->inner - WIDTH;
+        EACH_SUM sums[r][n] += (Wide)(fresh & (Mask)(*(const Wide *)(left + r * left_row + k)
+                                                     * *(const Wide *)(right + n * right_column + k)));
+    }
+    EACH_SUM {
+        Wide all = sums[r][n];
+        Four four = {all[0], all[1], all[2], all[3]};
+        if (WIDTH > 4) four += (Four){all[WIDTH - 4], all[WIDTH - 3], all[WIDTH - 2], all[WIDTH - 1]};
+        store(p, row + r, column + n, (four[0] + four[2]) + (four[1] + four[3]));
     }
 }
 
-static void multiply(Product p, int64_t rows, int64_t columns, int by_dots) {
-    if (by_dots) {
-        for (int64_t column = 0, row; column < columns; column++) {
-            for (row = 0; row + 4 <= rows; row += 4) dots(p, row, column, 4);
-            for (; row < rows; row++) dots(p, row, column, 1);
+/* For factors whose inner entries are adjacent, and at least WIDTH. */
+static void by_dots(const Product *p) {
+    int64_t column = 0, row;
+    for (; column + 2 <= p->columns; column += 2) {
+        for (row = 0; row + 4 <= p->rows; row += 4) dots(p, row, column, 4, 2);
+        for (; row < p->rows; row++) dots(p, row, column, 1, 2);
+    }
+    if (column == p->columns) return;
+    for (row = 0; row + 4 <= p->rows; row += 4) dots(p, row, column, 4, 1);
+    for (; row < p->rows; row++) dots(p, row, column, 1, 1);
+}
+
+static void by_entries(const Product *p) {
+    for (int64_t row = 0; row < p->rows; row++)
+        for (int64_t column = 0; column < p->columns; column++) {
+            const double *left = p->left + row * p->left_row;
+            const double *right = p->right + column * p->right_column;
+            double sum = 0;
+            for (int64_t k = 0; k < p->inner; k++)
+                sum += left[k * p->left_column] * p->weights[k * p->weight_row] * right[k * p->right_row];
+            store(p, row, column, sum);
         }
-    } else if (p.right_column == 1 && columns >= 4) {
-        int64_t first = 0;
-        for (; columns - first > 16; first += 12) strips(p, rows, first, first + 12, 3);
-        if (columns - first > 12) strips(p, rows, first, columns, 4);
-        else if (columns - first > 8) strips(p, rows, first, columns, 3);
-        else strips(p, rows, first, columns, 2);
-    } else {
-        for (int64_t row = 0; row < rows; row++)
-            for (int64_t column = 0; column < columns; column++) {
-                double sum = 0;
-                for (int64_t k = 0; k < p.inner; k++)
-                    sum += p.left[row * p.left_row + k * p.left_column] * p.weights[k * p.weight_row]
-                           * p.right[k * p.right_row + column * p.right_column];
-                p.out[row * p.out_row + column] += sum;
-            }
-    }
 }
 
-/* out += left diag(weights) right. The columns of `out` are adjacent. */
-void add_products(const Products *job, int threads) {
+/* out = left diag(weights) right, or that is added to out. */
+int products(const Products *job, int threads) {
     static const double one = 1;
-    const Stack *left = job->stacks, *weights = left + 1, *right = left + 2, *out = left + 3;
-    int64_t batch = job->chains * job->series, inner = job->inner;
-    int64_t work = batch * job->count * job->rows * inner * (job->columns + 4);
-    int by_dots = !weights->data && left->by[4] == 1 && right->by[3] == 1;
-    /* A long sum is taken in runs whose factors stay in cache. */
-    int64_t run = by_dots ? 512 : 16;
-#pragma omp parallel for num_threads(threads) if (batch > 1 && work > 4 * THREADED_WORK)
-    for (int64_t at = 0; at < batch; at++) {
-        int64_t chain = at / job->series, series = at % job->series;
+    Stack left = job->stacks[0], weights = job->stacks[1], right = job->stacks[2], out = job->stacks[3];
+    Product whole = {
+        0, 0, 0, 0, job->adds, job->rows, job->inner, job->columns, left.by[3], left.by[4],
+        weights.by[3], right.by[3], right.by[4], out.by[3], out.by[4],
+    };
+    int64_t across = right.by[4] == 1 && out.by[4] == 1 ? job->columns : 0;
+    int64_t down = left.by[3] == 1 && out.by[3] == 1 ? job->rows : 0;
+    if (down > across) { /* The transposed product has the longer vectors. */
+        Stack first = left;
+        left = right, right = first;
+        whole = (Product){
+            0, 0, 0, 0, job->adds, job->columns, job->inner, job->rows, left.by[4], left.by[3],
+            weights.by[3], right.by[4], right.by[3], out.by[4], out.by[3],
+        };
+    }
+    int dotted = !weights.data && whole.left_column == 1 && whole.right_row == 1 && job->inner >= WIDTH;
+    void (*multiply)(const Product *) = across >= 4 || down >= 4 ? by_strips : dotted ? by_dots : by_entries;
+    /* A long sum is taken in runs whose factors stay in cache, and a wide product in parts. */
+    int64_t run = multiply == by_strips ? 16 : 512, width = multiply == by_strips ? 512 : 8;
+    int64_t parts = whole.columns < 2 * width ? 1 : whole.columns / width;
+    int64_t tasks = job->chains * job->series * parts;
+    int64_t work = job->chains * job->series * job->count * (job->rows + 2) * job->inner * (job->columns + 4);
+#pragma omp parallel for num_threads(threads) schedule(static) if (tasks > 1 && work > 2 * THREADED_WORK)
+    for (int64_t task = 0; task < tasks; task++) {
+        int64_t chain = task / parts / job->series, series = task / parts % job->series;
+        int64_t first = task % parts * width;
+        Product p = whole;
+        p.columns = task % parts + 1 < parts ? width : whole.columns - first;
         for (int64_t n = 0; n < job->count; n++)
-            for (int64_t k = 0; k < inner; k += run) {
-                Product p = {
-                    member(left, n, chain, series) + k * left->by[4],
-                    weights->data ? member(weights, n, chain, series) + k * weights->by[3] : &one,
-                    member(right, n, chain, series) + k * right->by[3],
-                    member(out, n, chain, series),
-                    inner - k < run ? inner - k : run,
-                    left->by[3], left->by[4], weights->by[3], right->by[3], right->by[4], out->by[3],
-                };
-                multiply(p, job->rows, job->columns, by_dots);
+            for (int64_t k = 0; k == 0 || k < whole.inner; k += run) {
+                p.left = member(&left, n, chain, series) + k * p.left_column;
+                p.weights = weights.data ? member(&weights, n, chain, series) + k * p.weight_row : &one;
+                p.right = member(&right, n, chain, series) + k * p.right_row + first * p.right_column;
+                p.out = member(&out, n, chain, series) + first * p.out_column;
+                p.inner = whole.inner - k < run ? whole.inner - k : run;
+                p.adds = whole.adds || k;
+                multiply(&p);
             }
     }
+    return 0;
 }
 
 /* A (height, width) matrix in compressed rows, and contiguous (outer, width, inner) values. */
@@ -136,7 +192,7 @@ INLINE void gather(const Sparse *job, int64_t first, const int lines) {
     }
 }
 
-void sparse_product(const Sparse *job, int threads) {
+int sparse_product(const Sparse *job, int threads) {
     int64_t inner = job->inner, outer = job->outer;
     int threaded = outer * inner * (job->height + job->starts[job->height]) > THREADED_WORK;
     if (inner == 1) {
@@ -146,7 +202,7 @@ void sparse_product(const Sparse *job, int threads) {
             else if (first + 4 == outer) gather(job, first, 4);
             else for (int64_t line = first; line < outer; line++) gather(job, line, 1);
         }
-        return;
+        return 0;
     }
 #pragma omp parallel for num_threads(threads) if (threaded)
     for (int64_t line = 0; line < outer * job->height; line++) {
@@ -158,4 +214,5 @@ void sparse_product(const Sparse *job, int threads) {
             for (int64_t n = 0; n < inner; n++) out[n] += job->weights[entry] * values[n];
         }
     }
+    return 0;
 }

@@ -2,13 +2,17 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsae.native import build
-from torchsae.native.capture import Step, c_step, may_run_natively, run_natively
+from torchsae.native.calls import NativeCall, c_call
+from torchsae.native.capture import may_run_natively, run_natively
+from torchsae.native.tape import UnfusableError
+
+_LARGEST_FACTOR = 2**16
 
 
 class Taken(NamedTuple):
@@ -30,9 +34,8 @@ def add_products(out: Taken, left: Taken, right: Taken, weights: Taken | None = 
 
     The weights are columns. Positions must be in range, and ``out`` may not overlap the others.
     """
-    adjacent = out.matrices.stride(-1) == 1 or out.matrices.shape[-1] == 1
-    if adjacent and _is_native(*(part.matrices for part in (out, left, right, weights) if part)):
-        reads = [*left, *(weights or (None, None)), *right, out.positions]
+    if _is_native(*(part.matrices for part in (out, left, right, weights) if part)):
+        reads = [True, *left, *(weights or (None, None)), *right, out.positions]
         return run_natively(_bind_products, reads, [out.matrices])
     factors = right.gathered() if weights is None else right.gathered() * weights.gathered()
     if out.positions is None:
@@ -42,19 +45,35 @@ def add_products(out: Taken, left: Taken, right: Taken, weights: Taken | None = 
 
 
 def products(left: Taken, right: Taken) -> Tensor:
-    """(product, chain, series, row, column), with the chains and series of ``right``."""
+    """(product, chain, series, row, column). Chains and series broadcast."""
+    if not _is_native(left.matrices, right.matrices):
+        return left.gathered() @ right.gathered()
     count = len(left.matrices if left.positions is None else left.positions)
-    shape = count, *right.matrices.shape[1:3], left.matrices.shape[-2], right.matrices.shape[-1]
-    out = right.matrices.new_zeros(shape)
-    add_products(Taken(out), left, right)
+    batch = map(max, left.matrices.shape[1:3], right.matrices.shape[1:3])
+    shape = *batch, count, left.matrices.shape[-2], right.matrices.shape[-1]
+    # A thread works through one chain's products, so they lie together.
+    out = right.matrices.new_empty(shape).movedim(2, 0)
+    run_natively(_bind_products, [False, *left, None, None, *right, None], [out])
     return out
+
+
+def matrix_products(out: Tensor, left: Tensor, right: Tensor) -> NativeCall:
+    """The call that sets (batch, n, m) values to the products of two batches of matrices."""
+    small = left.shape[-1] * min(out.shape[1:]) <= _LARGEST_FACTOR
+    if not (small and out.dtype == torch.float64 and build.library("products.c")):
+        raise UnfusableError("the product is for BLAS")
+    out, left, right = (part[None, None] for part in (out, left, right))
+    return _bind_products(False, left, None, None, None, right, None, None, out)
 
 
 def by_series(rows: Tensor, matrices: Tensor) -> Tensor:
     """(chain, series, n) rows times (series or 1, n, m) matrices: (chain, series, m)."""
-    out = rows.new_zeros(*rows.shape[:2], matrices.shape[-1])
+    if not _is_native(rows, matrices):
+        return (rows.transpose(0, 1) @ matrices).transpose(0, 1)
+    out = rows.new_empty(*rows.shape[:2], matrices.shape[-1])
     sums, left = (part.transpose(0, 1)[None, None] for part in (out, rows))
-    add_products(Taken(sums), Taken(left), Taken(matrices[None, None]))
+    reads = [False, left, None, None, None, matrices[None, None], None, None]
+    run_natively(_bind_products, reads, [sums])
     return out
 
 
@@ -79,10 +98,10 @@ def _is_native(*tensors: Tensor) -> bool:
     return plain and may_run_natively() and build.library("products.c") is not None
 
 
-def _bind_products(*tensors: Tensor) -> Step:
+def _bind_products(adds: bool, *tensors: Any) -> NativeCall:
     *reads, targets, out = tensors
     left, count = reads[0], len(out if targets is None else targets)
-    job = [count, *out.shape[1:4], left.shape[-1], out.shape[-1]]
+    job = [adds, count, *out.shape[1:4], left.shape[-1], out.shape[-1]]
     for matrices, positions in *zip(reads[::2], reads[1::2], strict=True), (out, targets):
         job += [0 if part is None else part.data_ptr() for part in (matrices, positions)]
         axes = (
@@ -91,14 +110,10 @@ def _bind_products(*tensors: Tensor) -> Step:
             else zip(matrices.shape, matrices.stride(), strict=True)
         )
         job += [stride * (size > 1) for size, stride in axes]
-    return c_step("products.c", "add_products", job, tensors)
+    return c_call("products.c", "products", job, tensors)
 
 
-def _bind_sparse(sizes: tuple[int, ...], parts: tuple[Tensor, ...], *tensors: Tensor) -> Step:
+def _bind_sparse(sizes: tuple[int, ...], parts: tuple[Tensor, ...], *tensors: Tensor) -> NativeCall:
     tensors = *parts, *tensors
-    return c_step(
-        "products.c",
-        "sparse_product",
-        [*sizes, *(tensor.data_ptr() for tensor in tensors)],
-        tensors,
-    )
+    job = [*sizes, *(tensor.data_ptr() for tensor in tensors)]
+    return c_call("products.c", "sparse_product", job, tensors)

@@ -4,34 +4,24 @@ What depends on no argument is computed once, and what no result needs is droppe
 must make the same calls whatever its arguments hold, and change nothing outside its results.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
+from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor, UntypedStorage
 
+from torchsae.native.binding import bound
+from torchsae.native.calls import Step, chained
 from torchsae.native.capture import Buffer, Call, Capture, Place, UnrepeatableError, mapped
+from torchsae.native.workspace import Workspace, packed
 
 Tensors = dict[str, Tensor]
 
-
-class Workspace:
-    """Memory for replays that never run at once. The piece freed last, in cache, is used first."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self._free: dict[int, list[UntypedStorage]] = defaultdict(list)
-
-    def take(self, nbytes: int) -> UntypedStorage:
-        size = 1 << max(nbytes - 1, 63).bit_length()
-        return self._free[size].pop() if self._free[size] else self.new(size)
-
-    def new(self, nbytes: int) -> UntypedStorage:
-        return torch.empty(nbytes, dtype=torch.uint8, device=self.device).untyped_storage()
-
-    def give_back(self, storage: UntypedStorage) -> None:
-        self._free[storage.nbytes()].append(storage)
+_SEED_BYTES = 8
 
 
 class Replay:
@@ -74,36 +64,41 @@ class Replay:
         workspace: Workspace,
     ) -> None:
         moving = _moving(calls, _buffers(arguments.values()))
-        last_use = {
-            buffer: n for n, call in enumerate(calls) for buffer in call.reads | call.writes
-        }
-        last_use |= dict.fromkeys(_buffers(results.values()), len(calls))
-        memory: dict[Buffer, UntypedStorage] = {}
+        calls, memory = _with_seeds_together(calls, workspace)
+        touched = [(call.reads | call.writes) & moving - memory.keys() for call in calls]
+        last_use = {buffer: n for n, buffers in enumerate(touched) for buffer in buffers}
+        last_use |= dict.fromkeys(_buffers(results.values()) & moving, len(calls))
+        arguments = {name: place for name, place in arguments.items() if place.buffer in last_use}
+        events = [([place.buffer for place in arguments.values()], list[Buffer]())]
+        events += [
+            (list(some), [b for b in some if last_use[b] == n]) for n, some in enumerate(touched)
+        ]
+        offsets, nbytes = packed({buffer: buffer.nbytes for buffer in last_use}, events)
+        shared = workspace.shared(nbytes)
+        memory |= {buffer: (shared, offset) for buffer, offset in offsets.items()}
 
         @cache
         def tensor(place: Place) -> Tensor:
             buffer = place.buffer
-            if buffer.outside is None and buffer not in memory:
-                allocate = workspace.take if buffer in moving else workspace.new
-                memory[buffer] = allocate(buffer.nbytes)
-            storage = memory[buffer] if buffer.outside is None else buffer.outside
+            if buffer not in memory:
+                own = workspace.new(buffer.nbytes) if buffer.outside is None else buffer.outside
+                memory[buffer] = own, 0
+            storage, start = memory[buffer]
             empty = torch.empty(0, dtype=place.dtype, device=storage.device)
-            return empty.set_(storage, place.offset, place.shape, place.strides)
+            offset = start // place.dtype.itemsize + place.offset
+            return empty.set_(storage, offset, place.shape, place.strides)
 
-        self._arguments = {n: tensor(p) for n, p in arguments.items() if p.buffer in last_use}
-        self.steps = []
-        for position, call in enumerate(calls):
-            step = call.bind(*mapped(tensor, Place, call.arguments))
+        self._arguments = {name: tensor(place) for name, place in arguments.items()}
+        steps: list[Step] = []
+        for call in calls:
+            own = _steps(call, mapped(tensor, Place, call.arguments))
             if call.writes & moving:
-                self.steps.append(step)
+                steps += own
             else:
-                step()
-            for buffer in (call.reads | call.writes) & moving:
-                if last_use[buffer] == position:
-                    workspace.give_back(memory[buffer])
+                for step in own:
+                    step()
+        self.steps = chained(steps)
         self._results = {name: tensor(place) for name, place in results.items()}
-        for buffer in _buffers(results.values()) & moving:
-            workspace.give_back(memory[buffer])
 
     def __call__(self, arguments: Tensors) -> Tensors:
         for name, held in self._arguments.items():
@@ -114,6 +109,41 @@ class Replay:
             name: arguments[name] if unchanged else _fresh(self._results[name])
             for name, unchanged in self._unchanged.items()
         }
+
+
+def _steps(call: Call, arguments: list[Any]) -> list[Step]:
+    if isinstance(call.bind, torch._ops.OpOverload):
+        return bound(call.bind, *arguments)
+    return [call.bind(*arguments)]
+
+
+def _with_seeds_together(
+    calls: list[Call], workspace: Workspace
+) -> tuple[list[Call], dict[Buffer, tuple[UntypedStorage, int]]]:
+    """Seeds that a generator gives one after the other are drawn by one call, to the same effect.
+
+    Also returns the memory of each seed.
+    """
+
+    def source(call: Call) -> object:
+        seeds = call.bind is torch.ops.aten.random_.default
+        seeds = seeds and all(buffer.nbytes == _SEED_BYTES for buffer in call.writes)
+        # Torch wraps the generator anew for each call.
+        generator = call.arguments[1].get("generator") if seeds else None
+        return generator and generator.device.type == "cpu" and generator._cdata
+
+    memory: dict[Buffer, tuple[UntypedStorage, int]] = {}
+    changed: dict[int, Call | None] = {}
+    for generator, run in groupby((call for call in calls if call.random), source):
+        if generator:
+            first, *others = draws = list(run)
+            storage = workspace.new(_SEED_BYTES * len(draws))
+            for number, call in enumerate(draws):
+                memory |= dict.fromkeys(call.writes, (storage, _SEED_BYTES * number))
+            place = replace(first.arguments[2][0], shape=(len(draws),), strides=(1,))
+            changed[id(first)] = replace(first, arguments=[[place], first.arguments[1], [place]])
+            changed |= dict.fromkeys(map(id, others))
+    return [kept for call in calls if (kept := changed.get(id(call), call))], memory
 
 
 def _fresh(values: Tensor) -> Tensor:

@@ -51,6 +51,13 @@ class ScalarRules:
     def rsqrt(self, a: float) -> float:
         return self.div(1.0, self._step("sqrt", a))
 
+    def cosh(self, a: float) -> float:
+        grown = self._step("exp", a)
+        return self.mul(self.add(grown, self.reciprocal(grown)), 0.5)
+
+    def lerp(self, start: float, end: float, weight: float) -> float:
+        return self.addcmul(start, weight, self.sub(end, start))
+
     def pow(self, a: float, exponent: float) -> float:
         if exponent in (-0.5, -1, -2, -3):
             return self.div(1.0, self.pow(a, -exponent))

@@ -9,8 +9,9 @@ from torch import Generator
 
 from torchsae.native import build
 from torchsae.native.capture import UnrepeatableError
-from torchsae.native.replay import Replay, Tensors, Workspace
+from torchsae.native.replay import Replay, Tensors
 from torchsae.native.threads import ThreadChoice
+from torchsae.native.workspace import Workspace
 from torchsae.sampling.settings import SamplerSettings
 
 logger = logging.getLogger("torchsae")

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from torchsae.kernels import dirichlet_process
+from torchsae.native import noise
 from torchsae.sampling.replayed import Replayed
 
 CHAINS = 4000
@@ -177,6 +178,7 @@ def test_fused_sweeps_equal_plain_ones(options, nested, make_sampler, monkeypatc
             state = sampler.sweep(state, generator, step=step, warmup=0)
         return state["latent"], state["labels"]
 
+    monkeypatch.setattr(noise, "drawn", lambda *_: None)  # Both routes then have torch's variates.
     fused = swept()
     monkeypatch.setenv("TORCHSAE_COMPILE", "0")
     torch.testing.assert_close(fused, swept(), rtol=1e-4, atol=1e-6)

@@ -87,7 +87,7 @@ class RegressionSampler(MultiresSampler):
         likelihood = self._movements_likelihood(state, block)
         state = self.mixture.update(state, likelihood, step, warmup, generator)
         covariance = self.mixture.covariance(state)
-        state = self._move_effects(state, block, covariance, step, generator)
+        state = self._move_effects(state, likelihood, covariance, step, generator)
         state, covariance = self._given_rows.move(state, covariance, block, generator)
         if _is_costly(step):
             state = move_group_prior(state, covariance, block, self.effects, generator)
@@ -99,7 +99,12 @@ class RegressionSampler(MultiresSampler):
         return CentredLikelihood(totals, block.movements)
 
     def _move_effects(
-        self, state: State, block: LevelBlock, covariance: Tensor, step: int, generator: Generator
+        self,
+        state: State,
+        likelihood: CentredLikelihood,
+        covariance: Tensor,
+        step: int,
+        generator: Generator,
     ) -> State:
         """The priors of the shared effects. Their moves take turns."""
 
@@ -110,9 +115,10 @@ class RegressionSampler(MultiresSampler):
             slope, curvature = forms(shift).sum(-1)
             return slope - curvature / 2
 
-        likelihood = self._movements_likelihood(state, block)
+        before = state["group_effects"]
         state = self._effect_scales.own(state, forms, generator)
-        likelihood = self._movements_likelihood(state, block)
+        moved = self.effects.group_field(state["group_effects"] - before)[: self._years]
+        likelihood = likelihood.shifted(moved)
         if step % 2:
             return self.effects.update(state, log_ratio, generator)
         return self._effect_scales.common(state, forms, generator)
