@@ -4,14 +4,14 @@ All three are those of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
 """
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
+
+from torchsae.native.mixing import native_diagnostics
 
 MAX_RHAT = 1.05
 BULK_RHAT = 1.01
@@ -110,23 +110,28 @@ def diagnose(draws: np.ndarray, *, hopeful: bool = False) -> Diagnostics:
     chains, count, *shape = draws.shape
     flat = draws.reshape(chains, count, -1)
     results = np.tile([[1.0], [np.inf], [0.0], [0.0]], flat.shape[-1])
-    width = max(1, _CHUNK_VALUES // (chains * count))
-    chunks: list[slice | np.ndarray]
-    if hopeful:
-        suspects = _suspects(flat)
-        chunks = [suspects[at : at + width] for at in range(0, len(suspects), width)]
-    else:
-        chunks = [slice(at, at + width) for at in range(0, flat.shape[-1], width)]
-
-    def fill(chosen: slice | np.ndarray) -> None:
-        chunk = np.ascontiguousarray(flat[..., chosen].transpose(2, 0, 1), dtype=np.float64)
-        with np.errstate(all="ignore"):
-            results[:, chosen] = _diagnose_chunk(chunk)
-
-    threads = min(torch.get_num_threads(), len(chunks))
-    with ThreadPoolExecutor(max(threads, 1)) as pool:
-        list((pool.map if threads > 1 else map)(fill, chunks))
+    chosen: slice | np.ndarray = _suspects(flat) if hopeful else slice(None)
+    some = flat[..., chosen]
+    found = native_diagnostics(some, _score_table(chains * (count - count % 2)))
+    rhat, ess, mcse, sd, median = _by_chunks(some) if found is None else found
+    fixed = sd <= 1e-13 * np.abs(median)
+    broken = ~np.isfinite(sd) | (np.isnan(rhat) & ~fixed)
+    rhat[fixed], ess[fixed], mcse[fixed] = 1.0, chains * count, 0.0
+    rhat[broken], ess[broken] = np.inf, 0.0
+    results[:, chosen] = rhat, ess, mcse, sd
     return Diagnostics(chains, *results.reshape(4, *shape))
+
+
+def _by_chunks(draws: np.ndarray) -> np.ndarray:
+    """``native_diagnostics`` in NumPy."""
+    chains, count, quantities = draws.shape
+    results, width = np.empty((5, quantities)), max(1, _CHUNK_VALUES // (chains * count))
+    for start in range(0, quantities, width):
+        chunk = draws[..., start : start + width].transpose(2, 0, 1)
+        with np.errstate(all="ignore"):
+            found = _diagnose_chunk(np.ascontiguousarray(chunk, dtype=np.float64))
+        results[:, start : start + width] = found
+    return results
 
 
 def _suspects(draws: np.ndarray) -> np.ndarray:
@@ -170,20 +175,13 @@ def _split(draws: np.ndarray) -> np.ndarray:
 
 def _diagnose_chunk(draws: np.ndarray) -> tuple[np.ndarray, ...]:
     """draws: (quantity, chain, draw)."""
-    _, chains, count = draws.shape
     split = _split(draws)
     bulk, median = _normal_scores(split)
     tails, _ = _normal_scores(np.abs(split - median[:, None, None]))
     rhat = np.fmax(_rhat(bulk), _rhat(tails))
     ess = _effective_size(bulk)
     sd, size = _sd_and_size(draws)
-    mcse = sd / np.sqrt(size)
-
-    fixed = sd <= 1e-13 * np.abs(median)
-    broken = ~np.isfinite(sd) | (np.isnan(rhat) & ~fixed)
-    rhat[fixed], ess[fixed], mcse[fixed] = 1.0, chains * count, 0.0
-    rhat[broken], ess[broken] = np.inf, 0.0
-    return rhat, ess, mcse, sd
+    return rhat, ess, sd / np.sqrt(size), sd, median
 
 
 def _normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,18 +2,14 @@
 
 from dataclasses import dataclass
 
-import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchsae.kernels.variates import normal, uniform
 from torchsae.models.multires.definition import State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.area_likelihood import AreaLikelihood
-from torchsae.models.multires.prior.process import Relabelling, Tables, area_density
+from torchsae.models.multires.prior.process import Relabelling, Tables
 from torchsae.models.multires.prior.sized_process import SizedAreas, SizedProcess
 from torchsae.native.fused import Picked, fused
-
-_WALK, _VOLATILITY_STEPS = 1.3, 3
 
 
 @dataclass(frozen=True)
@@ -49,29 +45,6 @@ def _volatility(held: _Amplitudes, tables: Tables) -> Tensor:
     return held.under(tables).volatility
 
 
-@fused
-def _stepped(
-    areas: SizedAreas,
-    tables: Tables,
-    likelihood: AreaLikelihood,
-    before: Tensor,
-    noise: Tensor,
-    uniforms: Tensor,
-    sd: float,
-) -> tuple[Tensor, Tensor]:
-    """A Metropolis step from a log likelihood of ``before``: the volatility, and its own.
-
-    Half the proposals are from the prior. The rest walk, which also works far out in its tail.
-    """
-    current, walks = areas.volatility, uniforms[0] < 0.5
-    proposal = torch.where(walks, current + _WALK * sd * noise, sd * noise)
-    proposed = SizedAreas(areas.squared_loading, areas.falloff, proposal)
-    after = likelihood.log_density(proposed.covariance(tables))
-    of_prior = torch.where(walks, (current.square() - proposal.square()) / (2 * sd**2), 0.0)
-    moved = uniforms[1].log() < after - before + of_prior
-    return torch.where(moved, proposal, current), torch.where(moved, after, before)
-
-
 class InterwovenProcess(SizedProcess):
     """An area that moves much is either volatile in a calm cluster or usual in a wild one. So
     every second draw of the labels holds its amplitude, and not its volatility."""
@@ -92,15 +65,3 @@ class InterwovenProcess(SizedProcess):
             lambda labels: _density(held, Picked(tables, labels), likelihood, self._volatility),
             lambda labels: {"volatility": _volatility(held, Picked(tables, labels))},
         )
-
-    def move_areas(self, state: State, likelihood: AreaLikelihood, generator: Generator) -> State:
-        """The volatilities take several steps, since the areas with a shock are the slowest."""
-        tables, shape = self.own_tables(state), state["volatility"].shape
-        density = area_density(self.areas(state), tables, likelihood)
-        noises = normal((_VOLATILITY_STEPS, *shape), generator)
-        for chances in zip(noises, uniform((len(noises), 2, *shape), generator), strict=True):
-            volatility, density = _stepped(
-                self.areas(state), tables, likelihood, density, *chances, self._volatility
-            )
-            state = state | {"volatility": volatility}
-        return state

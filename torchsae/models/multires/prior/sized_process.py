@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsae.kernels.langevin import Geometry, langevin
-from torchsae.kernels.variates import accept, normal, uniform
+from torchsae.kernels.variates import normal, uniform
 from torchsae.linalg.covariance import rational_quadratic
 from torchsae.linalg.small import Upper
 from torchsae.models.multires.definition import MovementsTerm, State
@@ -27,6 +27,7 @@ from torchsae.models.multires.prior.process import (
 )
 from torchsae.native.fused import fused
 
+_WALK, _VOLATILITY_STEPS = 1.3, 3
 _LARGEST_STARTING_AMPLITUDE = 0.05
 _SCALES = slice(None, None, 5)
 """The first parameter and the last."""
@@ -64,6 +65,29 @@ def _sized_tables(parameters: Tensor, years: int) -> Tables:
     return values + white, torch.cat([slopes, white[None]]), parameters[5]
 
 
+@fused
+def _stepped(
+    areas: SizedAreas,
+    tables: Tables,
+    likelihood: AreaLikelihood,
+    before: Tensor,
+    noise: Tensor,
+    uniforms: Tensor,
+    sd: float,
+) -> tuple[Tensor, Tensor]:
+    """A Metropolis step from a log likelihood of ``before``: the volatility, and its own.
+
+    Half the proposals are from the prior. The rest walk, which also works far out in its tail.
+    """
+    current, walks = areas.volatility, uniforms[0] < 0.5
+    proposal = torch.where(walks, current + _WALK * sd * noise, sd * noise)
+    proposed = SizedAreas(areas.squared_loading, areas.falloff, proposal)
+    after = likelihood.log_density(proposed.covariance(tables))
+    of_prior = torch.where(walks, (current.square() - proposal.square()) / (2 * sd**2), 0.0)
+    moved = uniforms[1].log() < after - before + of_prior
+    return torch.where(moved, proposal, current), torch.where(moved, after, before)
+
+
 class SizedProcess(Process):
     """``MovementsTerm``. Roughness, white noise and the power follow the kernel's parameters."""
 
@@ -95,15 +119,16 @@ class SizedProcess(Process):
         return {"volatility": kept("volatility").double()}
 
     def move_areas(self, state: State, likelihood: AreaLikelihood, generator: Generator) -> State:
-        """Each area's volatility, by a proposal that keeps its prior."""
-        current, tables = state["volatility"], self.own_tables(state)
-        proposal = 0.6 * current + 0.8 * self._volatility * normal(current.shape, generator)
-        before, after = (
-            area_density(self.areas({"volatility": value}), tables, likelihood)
-            for value in (current, proposal)
-        )
-        moved = accept(after - before, generator)
-        return state | {"volatility": torch.where(moved, proposal, current)}
+        """The volatilities take several steps, since the areas with a shock are the slowest."""
+        tables, shape = self.own_tables(state), state["volatility"].shape
+        density = area_density(self.areas(state), tables, likelihood)
+        noises = normal((_VOLATILITY_STEPS, *shape), generator)
+        for chances in zip(noises, uniform((len(noises), 2, *shape), generator), strict=True):
+            volatility, density = _stepped(
+                self.areas(state), tables, likelihood, density, *chances, self._volatility
+            )
+            state = state | {"volatility": volatility}
+        return state
 
     def move_clusters(
         self, state: State, likelihood: AreaLikelihood, step: int, adapt: bool, generator: Generator
