@@ -14,7 +14,13 @@ from torchsae.linalg.covariance import (
     lag_matrix,
     rational_quadratic,
 )
-from torchsae.linalg.nested_solver import EffectPrecisions, Effects, NestedFactor, NestedSystem
+from torchsae.linalg.nested_solver import (
+    EffectPrecisions,
+    Effects,
+    EffectValues,
+    NestedFactor,
+    NestedSystem,
+)
 from torchsae.linalg.nesting import Nesting, RowLayout
 
 CPU = torch.device("cpu")
@@ -165,6 +171,7 @@ def test_nested_solver_matches_dense(
         )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(elimination, "_DENSE_ENTRIES", dense_entries)
+        patch.setattr(elimination, "_LEAST_TO_SPLIT", seed % 2 * 100)
         system = NestedSystem(
             nesting, effects.embedded(embedding) if shared and embedded else effects
         )
@@ -213,6 +220,28 @@ def test_nested_solver_matches_dense(
         expected = prior @ operator[rows].T @ dual
         torch.testing.assert_close(mean[:, chain, one].flatten(), expected, **tolerance)
         torch.testing.assert_close(factor.log_det[chain, one], covariance.logdet(), **tolerance)
+
+    if shared and exactness == 1:
+        check_group_posterior(factor, precisions, residual, random)
+
+
+def check_group_posterior(factor, precisions, residual, random):
+    """Against whole solves, which the dense matrices have just confirmed."""
+    active, groups = factor.system.effects.active, precisions.groups
+    pulls = torch.tensor(random.normal(size=(groups.shape[-1], 2, *groups.shape[:3]))) * active
+    gaps = []
+    for stretch in 1.0, 3.0:
+        other = factor.with_precisions(EffectPrecisions(precisions.coefficients, stretch * groups))
+        density, solved = other.group_posterior(factor.reduced(residual), pulls)
+        whole = other.solve(residual)
+        gaps.append(density + (other.log_det + (residual * whole.rows).sum(-1)) / 2)
+        torch.testing.assert_close(solved[:, 0], whole.effects.groups)
+        # The posterior covariance is the prior's, less what the rows of a prior draw would explain.
+        drawn = small.matvec(batch_last((stretch * groups).inverse()), pulls[:, 1])
+        values = EffectValues(0 * precisions.coefficients, drawn)
+        explained = other.solve(factor.system.nesting.apply(factor.system.field(values)))
+        torch.testing.assert_close(solved[:, 2], drawn - explained.effects.groups)
+    torch.testing.assert_close(*gaps)
 
 
 def test_a_matrix_with_no_factor_gives_nan_and_spares_the_rest(generator):

@@ -94,6 +94,7 @@ def test_counts_leaves_out_a_series_that_lacks_a_month_and_leaves_the_finished(m
 
     monkeypatch.setattr(driver._Loop, "_judge", first_is_quick)
     monkeypatch.setattr(driver, "fewest_draws", lambda _: 5)
+    monkeypatch.setattr(driver, "SERIES_DRAWS", 5)
     monkeypatch.setattr(batches, "_REBUILD_VALUES", 1)
     settings = replace(BRIEF, draws=None, max_sweeps=8)
     fit = torchsae.CountModel(prior="paper", variance="known", compile=False).fit(

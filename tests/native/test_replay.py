@@ -1,7 +1,12 @@
+from contextlib import nullcontext
+from unittest.mock import Mock
+
 import pytest
 import torch
 
+from torchsae.kernels.variates import gamma, normal, uniform
 from torchsae.native.capture import UnrepeatableError
+from torchsae.native.cuda_graph import as_graph
 from torchsae.native.fused import fused
 from torchsae.native.replay import Replay
 from torchsae.native.workspace import Workspace
@@ -84,3 +89,55 @@ def test_each_replay_draws_the_generators_next_numbers(generator):
 def test_what_may_differ_next_time_is_refused(function):
     with pytest.raises(UnrepeatableError):
         Replay(lambda given: {"y": function(given["x"])}, values(0), Workspace(CPU))
+
+
+def test_seeds_drawn_at_once_are_those_drawn_in_turn(generator):
+    def function(given):
+        first = normal([3], generator) + uniform([3], generator)
+        between = torch.rand(3, generator=generator, dtype=torch.float64)
+        return {"y": torch.stack([first, between, gamma(given["x"][0].exp(), generator)])}
+
+    replay, before = Replay(function, values(0), Workspace(CPU)), generator.get_state()
+    found = [replay(values(seed)) for seed in (1, 2)]
+    generator.set_state(before)
+    torch.testing.assert_close(found, [function(values(seed)) for seed in (1, 2)])
+
+
+@pytest.mark.cuda
+def test_on_a_gpu_a_replay_is_one_graph():
+    generator, device = torch.Generator("cuda").manual_seed(0), torch.device("cuda")
+
+    def function(given):
+        return {
+            "y": torch.linalg.cholesky_ex(given["x"] @ given["x"].T)[0] + normal([2], generator)
+        }
+
+    given = {"x": values(0)["x"].to(device)}
+    replay, before = Replay(function, given, Workspace(device)), generator.get_state()
+    found = [replay(given), replay(given)]
+    generator.set_state(before)
+    torch.testing.assert_close(found, [function(given), function(given)])
+    assert len(replay.steps) == 1
+
+
+@pytest.mark.parametrize("capturable", [True, False])
+def test_a_generator_joins_a_graph_only_after_a_trial(capturable, generator, monkeypatch, caplog):
+    """With stand-ins for CUDA's own calls."""
+    graph, ran = Mock(), []
+
+    def step():
+        ran.append("plain")
+        if not capturable:
+            raise RuntimeError("not permitted when stream is capturing\nAdvice.")
+
+    for name in "device", "stream", "graph", "current_stream":
+        monkeypatch.setattr(torch.cuda, name, lambda *_: nullcontext())
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", lambda: graph)
+    steps = [(step, None), *[(lambda: ran.append("random"), generator)] * 2]
+    found = as_graph(steps, CPU)
+    if capturable:
+        assert found == [graph.replay] and ran == ["plain", "plain", "random", "random"]
+        graph.register_generator_state.assert_called_once_with(generator)
+    else:
+        assert found == [one for one, _ in steps] and "stream is capturing" in caplog.text
+        graph.register_generator_state.assert_not_called()

@@ -22,7 +22,12 @@ class Geometry:
 
 
 def langevin(
-    position: Tensor, geometry: Callable[[Tensor], Geometry], step: Tensor, *, generator: Generator
+    position: Tensor,
+    geometry: Callable[[Tensor], Geometry],
+    step: Tensor,
+    *,
+    generator: Generator,
+    adjusted: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Move each member part of a Newton step, with the noise that a normal target would need.
 
@@ -30,6 +35,8 @@ def langevin(
         position: (*batch, dim). Members must be independent.
         step: (*batch,) in (0, 2). At 1, a normal target whose precision is the metric is drawn
             afresh, and beyond that it is overrelaxed.
+        adjusted: False takes every step, which is only for warm-up. On a long slope nearly all
+            would be refused.
 
     Returns:
         The new position, and (*batch,) whether each member moved.
@@ -51,6 +58,8 @@ def langevin(
     noise = normal(drift.shape, generator)
     shift = torch.linalg.solve_triangular(root.mT, drift + spread * noise, upper=True)
     proposal = position + shift[..., 0].nan_to_num(0.0, 0.0, 0.0)
+    if not adjusted:
+        return torch.where(weight.isfinite()[..., None], proposal, position), weight.isfinite()
     root, drift, proposed_weight = local(proposal)
     back = (root.mT @ shift + drift) / spread
     squares = noise.square().sum((-2, -1)) - back.square().sum((-2, -1))

@@ -16,7 +16,7 @@ from torchsae.linalg import small
 from torchsae.linalg.covariance import cholesky
 from torchsae.linalg.elimination import EliminationPlan
 from torchsae.native.fused import Adjacent, Picked, fused
-from torchsae.native.products import Taken, add_products, products
+from torchsae.native.products import Taken, add_products, products, set_products
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class BlockFactor:
                 (blocks.permute(3, 4, 1, 2, 0), own, system.live), step.nodes[None, None]
             )
             inverse, weights = (
-                part.permute(4, 2, 3, 0, 1) for part in _invert(nodes, system.outer)
+                part.permute(4, 2, 3, 0, 1) for part in _invert(nodes, system.outer, step.skipped)
             )
             inner = inverse[..., system.size :]
             edges = products(Taken(inner, step.edge_pivots), Taken(blocks, step.edge_blocks))
@@ -188,7 +188,7 @@ class BlockFactor:
             part = reduced.pop()
             add_products(Taken(part), Taken(rim), Taken(border[None], step.zeros))
             add_products(Taken(part, step.edge_pivots), Taken(edges), Taken(inner, step.edge_nodes))
-            nodes.index_copy_(0, step.nodes, products(Taken(inverse.mT), Taken(part * weights)))
+            set_products(Taken(nodes, step.nodes), Taken(inverse.mT), Taken(part * weights))
         return nodes[..., :size, :], border
 
     def _solve_root(self, nodes: Tensor, border: Tensor) -> tuple[Tensor, Tensor]:
@@ -206,11 +206,14 @@ class BlockFactor:
 
 
 @fused
-def _invert(node: tuple[Tensor, OwnParts, Tensor], outer: Tensor) -> tuple[Adjacent, Adjacent]:
+def _invert(
+    node: tuple[Tensor, OwnParts, Tensor], outer: Tensor, skipped: int
+) -> tuple[Adjacent, Adjacent]:
     """For a node's block L D L': L^-1 [I C], and -1 / D as a column.
 
     Args:
         node: Its block of S, its own matrix, and which entries it has.
+        skipped: The first so many of those are left out. Their own variances must be 1.
     """
     block, own, live = node
     size = len(outer)
@@ -218,5 +221,6 @@ def _invert(node: tuple[Tensor, OwnParts, Tensor], outer: Tensor) -> tuple[Adjac
     matrix = own.added_to(matrix * (live * live[:, None]))
     identity = torch.eye(size, dtype=block.dtype, device=block.device)
     sides = torch.cat([identity, outer], dim=1)[:, :, None, None, None] * live[:, None]
-    system = small.eliminate(torch.cat([matrix, sides.expand(-1, -1, *matrix.shape[2:])], dim=1))
-    return Adjacent(system[:, size:]), Adjacent(-1 / small.diagonal(system)[:, None])
+    parts = matrix[skipped:, skipped:], sides[skipped:].expand(-1, -1, *matrix.shape[2:])
+    system = small.eliminate(torch.cat(parts, dim=1))
+    return Adjacent(system[:, len(system) :]), Adjacent(-1 / small.diagonal(system)[:, None])

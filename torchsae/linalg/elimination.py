@@ -5,19 +5,28 @@ before states, so a few metros that cross state lines never make the nation one 
 What remains is the root, which is solved densely.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _DENSE_ENTRIES = 40
+_LEAST_TO_SPLIT = 100
+"""The nodes, over all series, from which it pays to take a round in several parts."""
 
 
 @dataclass(frozen=True)
 class _Round:
-    """Nodes eliminated together. An edge joins one of them, its pivot, to a later node."""
+    """Nodes eliminated together. An edge joins one of them, its pivot, to a later node.
 
+    Attributes:
+        skipped: How many of their first entries they all lack.
+    """
+
+    skipped: int
     nodes: Tensor
     zeros: Tensor
     fill_pivots: Tensor
@@ -38,20 +47,30 @@ class EliminationPlan:
     Args:
         cliques: Sets of nodes that all touch each other.
         size: The entries of a node.
+        skipped: (series, node), how many of its first entries a node lacks.
 
     Attributes:
         root_blocks: The root's upper triangle, by rows.
     """
 
     def __init__(
-        self, nodes: int, cliques: list[tuple[int, ...]], size: int, device: torch.device
+        self, cliques: list[tuple[int, ...]], size: int, skipped: np.ndarray, device: torch.device
     ) -> None:
-        rounds, root = _order(nodes, cliques, size)
+        (series, nodes), least = skipped.shape, skipped.min(axis=0).tolist()
+        whole, root = _order(nodes, cliques, size)
+        rounds = []
+        for chosen in whole:
+            parts: dict[int, dict[int, set[int]]] = defaultdict(dict)
+            for node, others in chosen.items():
+                parts[least[node] * (len(chosen) * series >= _LEAST_TO_SPLIT)][node] = others
+            rounds += parts.values()
         order = [node for chosen in rounds for node in chosen] + root
         self._rank = {node: rank for rank, node in enumerate(order)}
         self._blocks = {(node, node): node for node in range(nodes)}
         self._device = device
-        self.rounds = [self._round(chosen) for chosen in rounds]
+        self.rounds = [
+            self._round(chosen, min(least[node] for node in chosen)) for chosen in rounds
+        ]
         self.root = self.index(root)
         pairs = list(combinations_with_replacement(root, 2))
         self.root_blocks = self.index([self.block(*pair) for pair in pairs])
@@ -65,7 +84,7 @@ class EliminationPlan:
         key = (first, second) if self._rank[first] < self._rank[second] else (second, first)
         return self._blocks.setdefault(key, len(self._blocks))
 
-    def _round(self, chosen: dict[int, set[int]]) -> _Round:
+    def _round(self, chosen: dict[int, set[int]], skipped: int) -> _Round:
         edges: list[tuple[int, int, int]] = []
         fills: list[tuple[int, int, int]] = []
         for pivot, (node, others) in enumerate(chosen.items()):
@@ -76,7 +95,7 @@ class EliminationPlan:
         columns = [self.index(table).view(-1, 3).T.contiguous() for table in (edges, fills)]
         pivots = self.index([edges[left][1] for left, _, _ in fills])
         nodes, zeros = self.index(list(chosen)), self.index([0] * len(chosen))
-        return _Round(nodes, zeros, pivots, *columns[0], *columns[1])
+        return _Round(skipped, nodes, zeros, pivots, *columns[0], *columns[1])
 
 
 def _order(

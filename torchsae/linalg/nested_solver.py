@@ -13,6 +13,7 @@ a node per group.
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -109,7 +110,9 @@ class NestedSystem:
         atoms: dict[tuple[int, ...], int] = {}
         members = np.split(by_area.indices, by_area.indptr[1:-1])
         atom_of_area = [atoms.setdefault(tuple(own.tolist()), len(atoms)) for own in members]
-        plan = EliminationPlan(nesting.groups, list(atoms), self.periods + entries, nesting.device)
+        # Short periods come first, and small groups have none. One entry is always kept.
+        skipped = (groups.present[:-1, 0].cumsum(0) == 0).sum(0).cpu().numpy()
+        plan = EliminationPlan(list(atoms), self.periods + entries, skipped, nesting.device)
         self.atoms, self.atom_of_area = len(atoms), plan.index(atom_of_area)
         pairs = [
             (plan.block(*pair), atom)
@@ -233,22 +236,34 @@ class NestedFactor:
         absorbed = [system.absorb(panel, covariance, noise) for panel in nesting.area_panels]
         self._own, self._log_dets, parts = zip(*absorbed, strict=True)
         to_coefficients = system.to_coefficients
-        blocks, border, total = _of_atoms(
+        *self._of_atoms, total = _of_atoms(
             list(parts), system.to_inner, to_coefficients, by=system.all_atoms
         )
-        corner = to_coefficients @ small.unpacked(total[..., 0]) @ to_coefficients.T
-        own = OwnParts(
+        self._corner = to_coefficients @ small.unpacked(total[..., 0]) @ to_coefficients.T
+        self._group_errors = (
             nesting.group_panel.view(noise),
             None if group_covariance is None else group_covariance.permute(3, 4, 1, 2, 0),
-            small.batch_last(precisions.groups) if precisions else None,
+        )
+
+    def with_precisions(self, precisions: EffectPrecisions | None) -> "NestedFactor":
+        """For other priors of the effects. The areas' own rows are not absorbed again."""
+        other = copy(self)
+        other._precisions = precisions
+        vars(other).pop("_groups", None)
+        return other
+
+    @cached_property
+    def _groups(self) -> BlockFactor:
+        system, precisions, corner = self.system, self._precisions, self._corner
+        own = OwnParts(
+            *self._group_errors, small.batch_last(precisions.groups) if precisions else None
         )
         if precisions:
             corner = corner - torch.diag_embed(precisions.coefficients)
-        blocks, border = (
-            _summed(system.blocks_of_atoms, blocks),
-            _summed(system.nodes_of_atoms, border),
+        blocks, border = map(
+            _summed, (system.blocks_of_atoms, system.nodes_of_atoms), self._of_atoms
         )
-        self._groups = BlockFactor(system.groups, blocks, own, border, corner)
+        return BlockFactor(system.groups, blocks, own, border, corner)
 
     @property
     def log_det(self) -> Tensor:
@@ -258,25 +273,55 @@ class NestedFactor:
             total = total - self._precisions.coefficients.log().sum(-1)
         return total
 
+    def _panels(self, residual: Tensor) -> list[tuple[Panel, small.Factor, Tensor, Tensor]]:
+        return [
+            (panel, factor, self.covariance[..., panel.units], panel.view(residual))
+            for panel, factor in zip(self.system.nesting.area_panels, self._own, strict=True)
+        ]
+
+    def reduced(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """What is left of a residual, 0 in empty slots, once the areas' own rows are absorbed:
+        (node, chain, series, size) and (chain, series, coefficient)."""
+        system, nesting = self.system, self.system.nesting
+        panels, groups = self._panels(residual), nesting.group_panel
+        found = [own_rows.solve_alone(panel.averages, *rest) for panel, *rest in panels]
+        alone, means = (torch.cat(parts, dim=-1) for parts in zip(*found, strict=True))
+        nodes = groups.view(residual) - groups.average(nesting.sum_members(means))
+        border = residual.new_zeros(*residual.shape[:2], 0)
+        if system.effects:
+            pulls = system.field_transpose(alone)
+            nodes, border = torch.cat([nodes, -pulls.groups]), -pulls.coefficients
+        return nodes.transpose(0, -1), border
+
+    def group_posterior(
+        self, reduced: tuple[Tensor, Tensor], pulls: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What the precisions of the effects bear on.
+
+        Args:
+            reduced: Of a residual.
+            pulls: (entry, side, chain, series, group), 0 for groups without effects.
+
+        Returns:
+            The residual's (chain, series) log density, less a part that is the same for all
+            precisions. And (entry, 1 + side, chain, series, group): the posterior mean of the
+            groups' effects, and then their posterior covariance times the pulls.
+        """
+        (nodes, border), periods, sides = reduced, self.system.periods, 1 + pulls.shape[1]
+        wide = nodes.new_zeros(*border.shape[:2], len(nodes), nodes.shape[-1], sides).movedim(2, 0)
+        wide[..., 0], wide[..., periods:, 1:] = nodes, -pulls.permute(4, 2, 3, 0, 1)
+        rim = border.new_zeros(*border.shape, sides)
+        rim[..., 0] = border
+        wide, rim = self._groups.solve(wide, rim)
+        form = (nodes * wide[..., 0]).sum((0, -1)) + (border * rim[..., 0]).sum(-1)
+        return -(self.log_det + form) / 2, wide[..., periods:, :].permute(3, 4, 1, 2, 0)
+
     def solve(self, residual: Tensor) -> Solution:
         """Solve for a (chain, series, slot) residual."""
         system, nesting = self.system, self.system.nesting
         groups, periods = nesting.group_panel, system.periods
         residual = residual * nesting.present
-        panels = [
-            (panel, factor, self.covariance[..., panel.units], panel.view(residual))
-            for panel, factor in zip(nesting.area_panels, self._own, strict=True)
-        ]
-        found = [own_rows.solve_alone(panel.averages, *rest) for panel, *rest in panels]
-        alone, means = (torch.cat(parts, dim=-1) for parts in zip(*found, strict=True))
-
-        explained = groups.average(nesting.sum_members(means))
-        nodes = groups.view(residual) - explained
-        border = residual.new_zeros(*residual.shape[:2], 0)
-        if system.effects:
-            pulls = system.field_transpose(alone)
-            nodes, border = torch.cat([nodes, -pulls.groups]), -pulls.coefficients
-        nodes, border = self._solve_groups(nodes.transpose(0, -1), border)
+        nodes, border = self._solve_groups(*self.reduced(residual))
         nodes = nodes.transpose(0, -1)
 
         from_groups = nesting.spread(small.mix(groups.averages.T, nodes[:periods]))
@@ -290,7 +335,7 @@ class NestedFactor:
                 from_groups[..., panel.units],
                 None if field is None else field[..., panel.units],
             )
-            for panel, *rest in panels
+            for panel, *rest in self._panels(residual)
         ]
         rows, areas = zip(*found, strict=True)
         return Solution(join([*rows, nodes[:periods]]), torch.cat(areas, dim=-1), values, field)

@@ -6,7 +6,7 @@ Views leave no call: each tensor is noted as a place in a buffer.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ Binder = Callable[..., Step]
 """From a call's arguments to a function of none that makes the call."""
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_SEQUENCES = list, tuple
 _UNFILLED = {"empty", "empty_like", "new_empty", "empty_strided"}
 
 
@@ -35,8 +36,7 @@ class Buffer:
     outside: torch.UntypedStorage | None = None
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     buffer: Buffer
     dtype: torch.dtype
     offset: int
@@ -61,13 +61,13 @@ class Call:
 
 
 def mapped(change: Callable[[Any], Any], kind: type, tree: Any) -> Any:
-    """The nested lists, tuples and dicts, with each leaf of a kind changed."""
-    if isinstance(tree, kind):
-        return change(tree)
-    if isinstance(tree, list | tuple):
-        return [mapped(change, kind, part) for part in tree]
+    """Nested lists, tuples and dicts, with each leaf of a kind changed."""
+    if isinstance(tree, _SEQUENCES):
+        return [change(one) if isinstance(one, kind) else mapped(change, kind, one) for one in tree]
     if isinstance(tree, dict):
-        return {name: mapped(change, kind, part) for name, part in tree.items()}
+        return (
+            dict(zip(tree, mapped(change, kind, list(tree.values())), strict=True)) if tree else {}
+        )
     return tree
 
 

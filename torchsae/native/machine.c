@@ -92,6 +92,21 @@ static void transfer_row(const Operand *operand, double *data, Register *registe
     else EACH_ENTRY(EACH_LANE held[lane] = *memory)
 }
 
+/* And for a full block that spans a few rows, each of which is a run of lanes. */
+static void transfer_runs(const Operand *operand, double *data, const int64_t *batch, int64_t i,
+                          int64_t j, int64_t k, Register *registers) {
+    const int64_t *by = operand->strides;
+    double *const base = data;
+    for (int from = 0, to; from < LANES; from = to, k = 0, ++j == batch[1] && (j = 0, i++)) {
+        to = batch[2] - k < LANES - from ? from + batch[2] - k : LANES;
+        data = base + i * by[0] + j * by[1] + (k - from) * by[2];
+#define EACH_IN_RUN EACH_LANE if ((lane >= from) & (lane < to))
+        if (operand->access == WRITE) EACH_ENTRY(EACH_IN_RUN memory[lane] = held[lane])
+        else if (by[2]) EACH_ENTRY(EACH_IN_RUN held[lane] = memory[lane])
+        else EACH_ENTRY(double value = *memory; EACH_IN_RUN held[lane] = value)
+    }
+}
+
 static int run_block(const Launch *launch, void *const *addresses, int64_t first, int used,
                      Register *registers) {
     const int64_t *batch = launch->batch;
@@ -107,6 +122,10 @@ static int run_block(const Launch *launch, void *const *addresses, int64_t first
         int plain = by[2] == 1 ? operand->access != ACCUMULATE : !by[2] && operand->access == READ;
         if (in_row && plain && !addresses[2 * n + 1]) {
             transfer_row(operand, data + i * by[0] + j * by[1] + k * by[2], registers);
+            continue;
+        }
+        if (used == LANES && 3 * batch[2] >= LANES && plain && !addresses[2 * n + 1]) {
+            transfer_runs(operand, data, batch, i, j, k, registers);
             continue;
         }
         if (!placed++) place(batch, i, j, k, used, at);

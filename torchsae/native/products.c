@@ -68,6 +68,7 @@ STRIP(narrow_strip, Four, 4)
 /* For adjacent columns, at least 4, in the right factor and the sum. */
 static void by_strips(const Product *p) {
     int64_t first = 0, columns = p->columns;
+    if (columns == 4) return narrow_strips(p, 0, columns, 1);
     if (columns < WIDTH) return narrow_strips(p, 0, columns, 2);
     for (; columns - first > 3 * WIDTH; first += 2 * WIDTH) wide_strips(p, first, first + 2 * WIDTH, 2);
     if (columns - first > 2 * WIDTH) wide_strips(p, first, columns, 3);

@@ -44,6 +44,16 @@ def add_products(out: Taken, left: Taken, right: Taken, weights: Taken | None = 
         out.matrices.index_add_(0, out.positions, left.gathered() @ factors)
 
 
+def set_products(out: Taken, left: Taken, right: Taken) -> None:
+    """Replace items of ``out``, whose positions must differ, by left right."""
+    if _is_native(out.matrices, left.matrices, right.matrices):
+        reads = [False, *left, None, None, *right, out.positions]
+        run_natively(_bind_products, reads, [out.matrices])
+    else:
+        items = slice(None) if out.positions is None else out.positions
+        out.matrices[items] = left.gathered() @ right.gathered()
+
+
 def products(left: Taken, right: Taken) -> Tensor:
     """(product, chain, series, row, column). Chains and series broadcast."""
     if not _is_native(left.matrices, right.matrices):
@@ -53,7 +63,7 @@ def products(left: Taken, right: Taken) -> Tensor:
     shape = *batch, count, left.matrices.shape[-2], right.matrices.shape[-1]
     # A thread works through one chain's products, so they lie together.
     out = right.matrices.new_empty(shape).movedim(2, 0)
-    run_natively(_bind_products, [False, *left, None, None, *right, None], [out])
+    set_products(Taken(out), left, right)
     return out
 
 
@@ -72,8 +82,7 @@ def by_series(rows: Tensor, matrices: Tensor) -> Tensor:
         return (rows.transpose(0, 1) @ matrices).transpose(0, 1)
     out = rows.new_empty(*rows.shape[:2], matrices.shape[-1])
     sums, left = (part.transpose(0, 1)[None, None] for part in (out, rows))
-    reads = [False, left, None, None, None, matrices[None, None], None, None]
-    run_natively(_bind_products, reads, [sums])
+    set_products(Taken(sums), Taken(left), Taken(matrices[None, None]))
     return out
 
 

@@ -1,7 +1,8 @@
 """Repeats a function's calls on fixed memory, without its Python, views and allocations.
 
-What depends on no argument is computed once, and what no result needs is dropped. The function
-must make the same calls whatever its arguments hold, and change nothing outside its results.
+What depends on no argument is computed once, and what no result needs is dropped. The rest becomes
+a few calls of native code, or on a GPU one graph. The function must make the same calls whatever
+its arguments hold, and change nothing outside its results.
 """
 
 from collections import Counter
@@ -12,11 +13,12 @@ from itertools import groupby
 from typing import Any
 
 import torch
-from torch import Tensor, UntypedStorage
+from torch import Generator, Tensor, UntypedStorage
 
 from torchsae.native.binding import bound
 from torchsae.native.calls import Step, chained
 from torchsae.native.capture import Buffer, Call, Capture, Place, UnrepeatableError, mapped
+from torchsae.native.cuda_graph import as_graph
 from torchsae.native.workspace import Workspace, packed
 
 Tensors = dict[str, Tensor]
@@ -65,7 +67,7 @@ class Replay:
     ) -> None:
         moving = _moving(calls, _buffers(arguments.values()))
         calls, memory = _with_seeds_together(calls, workspace)
-        touched = [(call.reads | call.writes) & moving - memory.keys() for call in calls]
+        touched = [((call.reads | call.writes) & moving).difference(memory) for call in calls]
         last_use = {buffer: n for n, buffers in enumerate(touched) for buffer in buffers}
         last_use |= dict.fromkeys(_buffers(results.values()) & moving, len(calls))
         arguments = {name: place for name, place in arguments.items() if place.buffer in last_use}
@@ -89,15 +91,18 @@ class Replay:
             return empty.set_(storage, offset, place.shape, place.strides)
 
         self._arguments = {name: tensor(place) for name, place in arguments.items()}
-        steps: list[Step] = []
+        steps: list[tuple[Step, Generator | None]] = []
         for call in calls:
             own = _steps(call, mapped(tensor, Place, call.arguments))
             if call.writes & moving:
-                steps += own
+                steps += [(step, _generator(call)) for step in own]
             else:
                 for step in own:
                     step()
-        self.steps = chained(steps)
+        on_gpu = workspace.device.type == "cuda"
+        self.steps = (
+            as_graph(steps, workspace.device) if on_gpu else chained(step for step, _ in steps)
+        )
         self._results = {name: tensor(place) for name, place in results.items()}
 
     def __call__(self, arguments: Tensors) -> Tensors:
@@ -117,6 +122,14 @@ def _steps(call: Call, arguments: list[Any]) -> list[Step]:
     return [call.bind(*arguments)]
 
 
+def _generator(call: Call) -> Any:
+    """The one that a random call names, if any."""
+    if not call.random:
+        return None
+    args, kwargs, _ = call.arguments
+    return next((one for one in (*args, *kwargs.values()) if isinstance(one, Generator)), None)
+
+
 def _with_seeds_together(
     calls: list[Call], workspace: Workspace
 ) -> tuple[list[Call], dict[Buffer, tuple[UntypedStorage, int]]]:
@@ -128,8 +141,7 @@ def _with_seeds_together(
     def source(call: Call) -> object:
         seeds = call.bind is torch.ops.aten.random_.default
         seeds = seeds and all(buffer.nbytes == _SEED_BYTES for buffer in call.writes)
-        # Torch wraps the generator anew for each call.
-        generator = call.arguments[1].get("generator") if seeds else None
+        generator = _generator(call) if seeds else None  # Torch wraps it anew for each call.
         return generator and generator.device.type == "cpu" and generator._cdata
 
     memory: dict[Buffer, tuple[UntypedStorage, int]] = {}
@@ -140,7 +152,7 @@ def _with_seeds_together(
             storage = workspace.new(_SEED_BYTES * len(draws))
             for number, call in enumerate(draws):
                 memory |= dict.fromkeys(call.writes, (storage, _SEED_BYTES * number))
-            place = replace(first.arguments[2][0], shape=(len(draws),), strides=(1,))
+            place = first.arguments[2][0]._replace(shape=(len(draws),), strides=(1,))
             changed[id(first)] = replace(first, arguments=[[place], first.arguments[1], [place]])
             changed |= dict.fromkeys(map(id, others))
     return [kept for call in calls if (kept := changed.get(id(call), call))], memory

@@ -24,7 +24,13 @@ from torchsae.sampling.memory import reusing_memory
 from torchsae.sampling.replayed import replayed
 from torchsae.sampling.settings import SamplerSettings, resolve_seed
 from torchsae.sampling.signals import HeldSignals
-from torchsae.sampling.store import FEWEST_DRAWS, DrawStore, evenly_spaced, fewest_draws
+from torchsae.sampling.store import (
+    FEWEST_DRAWS,
+    SERIES_DRAWS,
+    DrawStore,
+    evenly_spaced,
+    fewest_draws,
+)
 
 logger = logging.getLogger("torchsae")
 
@@ -32,7 +38,7 @@ State = dict[str, Tensor]
 Judged = Callable[[dict[str, np.ndarray], int], Iterable[tuple[str, np.ndarray]]]
 """From the kept draws and a series to named (chain, draw, ...) parts of all that must converge."""
 
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.6
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.4
 _COUNTERS = "step", "total", "warmup", "sweeps"
 
 
@@ -226,7 +232,8 @@ class _Loop:
         if saved:
             self._restore(saved)
         else:
-            first = fewest_draws(settings) if self.series.count > 1 else FEWEST_DRAWS
+            several = max(fewest_draws(settings), SERIES_DRAWS)
+            first = several if self.series.count > 1 else FEWEST_DRAWS
             self._aim(settings.draws or min(first, self.store.capacity), 0)
 
     @property
@@ -267,7 +274,8 @@ class _Loop:
                 growths.append(min(max(1.05 * needed, _LEAST_GROWTH), _MOST_GROWTH))
         if growths:
             self._shrink()
-            self._aim(math.ceil(sampled * statistics.median(growths) / self.settings.thin), sampled)
+            growth = sorted(growths)[len(growths) // 3]
+            self._aim(math.ceil(sampled * growth / self.settings.thin), sampled)
         elif 0 in self.sweeps:
             self._start(self._batch_from(self.sweeps.index(0)))
             self._aim(self.store.capacity, 0)

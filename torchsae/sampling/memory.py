@@ -27,4 +27,10 @@ def reusing_memory() -> Iterator[None]:
     finally:
         for setting in _USUAL.items():
             libc.mallopt(*setting)
-        libc.malloc_trim(0)
+        release_memory()
+
+
+def release_memory() -> None:
+    """Hand the freed blocks back to the system."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

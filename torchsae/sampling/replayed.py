@@ -12,12 +12,10 @@ from torchsae.native.capture import UnrepeatableError
 from torchsae.native.replay import Replay, Tensors
 from torchsae.native.threads import ThreadChoice
 from torchsae.native.workspace import Workspace
+from torchsae.sampling.memory import release_memory
 from torchsae.sampling.settings import SamplerSettings
 
 logger = logging.getLogger("torchsae")
-
-_LARGEST_STATE = 2**25
-"""In bytes. Beyond it Python's share of a sweep is small, and a replay's memory is not."""
 
 _LEAST_SWEEPS = 60
 """Fewer would not repay the recording."""
@@ -75,11 +73,11 @@ class Replayed:
             return replay(state)
 
     def _recorded(self, function: Callable[[Tensors], Tensors], state: Tensors) -> Replay | None:
-        if sum(values.nbytes for values in state.values()) > _LARGEST_STATE:
-            return None
         self._workspace = self._workspace or Workspace(next(iter(state.values())).device)
         try:
             return Replay(function, state, self._workspace)
         except UnrepeatableError as error:
             logger.debug("A sweep is not replayed: %s.", error)
             return None
+        finally:
+            release_memory()  # Replays work in the workspace, not where the recording did.

@@ -13,6 +13,9 @@ from torch import Tensor
 from torchsae.sampling.settings import SamplerSettings
 
 FEWEST_DRAWS = 300
+SERIES_DRAWS = 500
+"""Where there is room. All series keep as many draws as the first to stop, and from fewer a slow
+series can show that it has converged only by running longer."""
 _MOST_DRAWS = 1000
 _USUAL_CHAINS = 4
 _STORE_BYTES = 2**28
@@ -73,7 +76,8 @@ class DrawStore:
         most = settings.draws or max(_MOST_DRAWS, _MOST_DRAWS * _USUAL_CHAINS // settings.chains)
         if size() * most > _DOUBLE_BYTES:
             types["estimate"] = np.dtype(np.float32)
-        fitting = max(fewest_draws(settings), min(most, _STORE_BYTES // size()))
+        room = _STORE_BYTES * min(series or 1, 2)
+        fitting = max(fewest_draws(settings), min(most, room // size()))
         longest = max(settings.max_sweeps // settings.thin, 4)
         self.capacity = capacity or settings.draws or min(fitting, longest)
         mapped = (series or 1) > 1 and size() * self.capacity > _MEMORY_BYTES

@@ -328,7 +328,8 @@ def test_sweeps_keep_the_joint_distribution(case, sampler_for):
 def group_prior_drifts(sampler):
     def move(state, generator, **_):
         covariance, block = sampler.mixture.covariance(state), sampler.block(state)
-        state = given_rows.move_group_prior(state, covariance, block, sampler.effects, generator)
+        factor, residual = block.factor(state, covariance, sampler.rows.noise), block.residual()
+        state = given_rows.move_group_prior(state, factor, residual, sampler.effects, generator)
         return sampler.draw_values(state, covariance, generator)
 
     return in_standard_errors(changes_under(move, forward, statistics, sampler, 5))

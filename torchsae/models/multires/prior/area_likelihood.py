@@ -95,11 +95,6 @@ class CentredLikelihood:
         rows[0][0] -= damping
         return density, [row * scale for row in rows]
 
-    def shifted(self, shift: Tensor) -> "CentredLikelihood":
-        """With a (year, *batch) relative shift in the prior mean."""
-        residual = self.totals.residual.addcmul(shift, self.movements.loading, value=-1)
-        return CentredLikelihood(GaussianLikelihood(residual, self.totals.base), self.movements)
-
     def shift_forms(self, covariance: Tensor, shift: Tensor) -> Tensor:
         """(2, *batch): the slope and the curvature of the log density along a shift in the mean."""
         own = small.symmetric(self.movements.covariance(small.upper_rows(covariance)))

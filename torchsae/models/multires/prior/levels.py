@@ -19,7 +19,9 @@ from torchsae.models.multires.prior.level_moves import SCALES, LevelPrior
 from torchsae.models.multires.prior.level_terms import LevelTerms, TermsDensity
 from torchsae.models.multires.prior.process import Dims
 
-_LEAPFROG_STEPS = 12
+_LEAPFROG_STEPS, _USUAL_AREAS, _STEPS_POWER = 12, 4000, 1 / 3
+"""With more areas the strides must be shorter, so a trajectory takes more of them."""
+
 _LONGEST_STRIDE = 0.3
 """A longer trajectory would bring the quick terms back to where they were."""
 
@@ -48,6 +50,8 @@ class Levels:
         self._arrays, self.nesting = inputs.levels, inputs.nesting
         self._term, self.terms = inputs.options.term(RegressionTerm), LevelTerms(inputs)
         self._metric, self.sizes = LevelMetric(self.terms), self.terms.sizes
+        self.largeness = max(self.nesting.areas / _USUAL_AREAS, 1)
+        self._steps = round(_LEAPFROG_STEPS * self.largeness**_STEPS_POWER)
         self._families = self.nesting.tensor(np.eye(len(FAMILIES))[self._arrays.features.families])
         degrees = inputs.options.term(DepartureTerm).departure_degrees
         self._degrees = inputs.tensor(np.where(self._arrays.has_rows, degrees, _NORMAL_DEGREES))
@@ -133,7 +137,7 @@ class Levels:
         jitter = 0.5 + 0.7 * uniform(state["level_stride"].shape, generator)
         stride = state["level_stride"].exp() * jitter
         start = Point(origin, *whitened.value_and_gradient(origin))
-        end, info = hmc(start, whitened, stride=stride, steps=_LEAPFROG_STEPS, generator=generator)
+        end, info = hmc(start, whitened, stride=stride, steps=self._steps, generator=generator)
         moved = (end.position != 0).any(-1, keepdim=True)
         return state | {
             "level_terms": torch.where(moved, whitened.terms, terms),

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchsae.kernels.langevin import Geometry
 from torchsae.kernels.lattice import lattice
 from torchsae.kernels.variates import accept, gamma, normal, uniform
+from torchsae.linalg import small
 from torchsae.linalg.covariance import autoregressive_precision
 from torchsae.linalg.nested_solver import EffectPrecisions, Effects, EffectValues, NestedSystem
 from torchsae.models.multires.definition import EffectsTerm, State
@@ -121,12 +123,34 @@ class SharedEffects:
     def _log_sd(self, log_sd: Tensor, slope: Tensor) -> Tensor:
         return log_sd[..., None] + slope[..., None] * self._log_sizes
 
+    def _scaled(self, state: State, years: Tensor) -> Tensor:
+        """(chain, series, year, year) matrices over each group's variance."""
+        log_variance = 2 * self._log_sd(*state["group_prior"][:2]) + state["group_volatility"]
+        return small.batch_last(years)[..., None] * (-log_variance).exp()
+
     def precisions(self, state: State) -> EffectPrecisions:
-        log_sd, slope, memory = state["group_prior"]
-        years = autoregressive_precision(memory.tanh(), self._years)[:, :, None]
-        log_variance = 2 * self._log_sd(log_sd, slope) + state["group_volatility"]
-        groups = (-log_variance).exp()[..., None, None] * years
+        years = autoregressive_precision(state["group_prior"][2].tanh(), self._years)
+        groups = small.batch_first(self._scaled(state, years))
         return EffectPrecisions(state["family_precision"] @ self._families.T, groups)
+
+    def slopes(self, state: State) -> tuple[Tensor, Tensor]:
+        """What the power of size multiplies; and the (year, year, chain, series, group) derivatives
+        of the groups' precisions by the memory."""
+        correlation = state["group_prior"][2].tanh()
+        # A central difference is exact for a quadratic.
+        above, below = (
+            autoregressive_precision(correlation + end, self._years) for end in (0.5, -0.5)
+        )
+        return self._log_sizes, self._scaled(
+            state, (above - below) * (1 - correlation**2)[..., None, None]
+        )
+
+    def coloured(self, innovations: Tensor, state: State) -> Tensor:
+        """Standard normal (year, ..., chain, series, group) innovations -> effects."""
+        return (
+            self._coloured(innovations, state["group_prior"])
+            * (state["group_volatility"] / 2).exp()
+        )
 
     def _coloured(self, innovations: Tensor, prior: Tensor) -> Tensor:
         """Standard normal (year, chain, series, group) innovations -> effects."""
@@ -149,9 +173,19 @@ class SharedEffects:
         shape = self._years, *precision.shape[:2], self._nesting.groups
         return EffectValues(
             normal(precision.shape, generator) * precision.rsqrt(),
-            self._coloured(normal(shape, generator), state["group_prior"])
-            * (state["group_volatility"] / 2).exp(),
+            self.coloured(normal(shape, generator), state),
         )
+
+    def draw_variances(self, state: State, generator: Generator) -> State:
+        """The families' precisions and the groups' volatilities, given the effects."""
+        squares = state["coefficients"].square() @ self._families
+        shape, rate = self._term.coefficient_precision
+        shapes = (shape + self._families.sum(0) / 2).expand_as(squares)
+        precision = gamma(shapes, generator) / (rate + squares / 2)
+        return state | {
+            "family_precision": precision,
+            "group_volatility": self._volatility(state, generator),
+        }
 
     def update(
         self, state: State, log_ratio: Callable[[Tensor], Tensor], generator: Generator
@@ -165,17 +199,10 @@ class SharedEffects:
             log_ratio: A (year, chain, series, area) shift in the areas' prior means -> the
                 (chain, series) log likelihood ratio.
         """
-        squares = state["coefficients"].square() @ self._families
-        shape, rate = self._term.coefficient_precision
-        shapes = (shape + self._families.sum(0) / 2).expand_as(squares)
-        precision = gamma(shapes, generator) / (rate + squares / 2)
-        effects = state["group_effects"]
-        volatility = self._volatility(state, generator)
-        prior = self._given_effects(
-            state["group_prior"], effects * (-volatility / 2).exp(), generator
-        )
+        state, effects = self.draw_variances(state, generator), state["group_effects"]
+        standard = effects * (-state["group_volatility"] / 2).exp()
+        prior = self._given_effects(state["group_prior"], standard, generator)
         prior, effects = self._given_innovations(prior, effects, log_ratio, generator)
-        state = state | {"family_precision": precision, "group_volatility": volatility}
         return state | {"group_prior": prior, "group_effects": effects}
 
     def _volatility(self, state: State, generator: Generator) -> Tensor:
@@ -193,6 +220,12 @@ class SharedEffects:
 
     def log_prior(self, prior: Tensor) -> Tensor:
         return -((prior - self._mean) / self.prior_sd).square().sum(0) / 2
+
+    def prior_geometry(self, position: Tensor) -> Geometry:
+        """Of the (chain, series, 3) parameters of the groups' prior."""
+        mean, precision = self._mean[:, 0, 0], self.prior_sd[:, 0, 0] ** -2
+        density = self.log_prior(position.movedim(-1, 0))
+        return Geometry(density, (mean - position) * precision, torch.diag(precision))
 
     def _given_effects(self, prior: Tensor, effects: Tensor, generator: Generator) -> Tensor:
         effects = effects * self.effects.active

@@ -131,9 +131,9 @@ class LevelBlock:
         return NestedFactor(self.system, local, noise, precisions, self.rows.group_covariance)
 
     def draw(
-        self, state: State, covariance: Tensor, generator: Generator
+        self, state: State, covariance: Tensor, generator: Generator, factor: NestedFactor | None
     ) -> tuple[BlockDraw, Tensor | None]:
-        """Also draws the groups' offsets, if they have any."""
+        """Also draws the groups' offsets, if they have any. ``factor`` is the state's, if known."""
         rows, offsets, chains = self.rows, self.rows.offsets, covariance.shape[2]
         offset = offsets.draw_prior(chains, generator) if offsets else None
         if offsets and offset is not None:
@@ -141,7 +141,7 @@ class LevelBlock:
         noise = normal((len(covariance) + 1, *covariance.shape[2:]), generator)
         local = _local_draw(covariance, *self._parts, self.mean, noise)
         draw = gaussian_block(
-            self.factor(state, covariance, rows.noise),
+            factor or self.factor(state, covariance, rows.noise),
             rows.observed,
             rows.noise,
             smooth_draw=with_steps(local, rows.nesting.times),

@@ -1,5 +1,6 @@
 """The sweep of the regression prior: the levels, and then the block sweep at those levels."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import ClassVar
@@ -9,12 +10,12 @@ from torch import Generator, Tensor
 
 from torchsae.kernels.variates import normal_above
 from torchsae.linalg import small
-from torchsae.linalg.nested_solver import EffectValues, NestedSystem
+from torchsae.linalg.nested_solver import EffectValues, NestedFactor, NestedSystem
 from torchsae.models.multires.definition import State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.area_likelihood import CentredLikelihood, GaussianLikelihood
 from torchsae.models.multires.prior.assemble import Prior
-from torchsae.models.multires.prior.effect_scales import EffectScales
+from torchsae.models.multires.prior.group_volatilities import GroupVolatilities
 from torchsae.models.multires.prior.level_likelihood import LevelLikelihood, level_forms
 from torchsae.models.multires.prior.levels import Levels, retunes
 from torchsae.models.multires.prior.shared import SharedEffects
@@ -27,16 +28,14 @@ from torchsae.models.multires.sweep.sampler import MultiresSampler
 from torchsae.native.fused import fused
 from torchsae.results.sampled import GROUP_OFFSET
 
-_CONTROL_ROUNDS = 2
-_PATIENCE = 800
-"""A run that needs more sweeps than this often waits for the scale of the groups' effects. From
-then on it has a costly move for that."""
+_CONTROL_ROUNDS, _WARMUP_GROWTH = 2, 40
 
 _shift_forms = fused(CentredLikelihood.shift_forms)
 
 
-def _is_costly(step: int) -> bool:
-    return step >= _PATIENCE and step % 4 == 0
+def _moves_group_prior(step: int, warmup: int) -> bool:
+    """The move costs two factors of the groups' system, or one in warm-up."""
+    return step % (2 if step < warmup else 4) == 1
 
 
 class RegressionSampler(MultiresSampler):
@@ -51,13 +50,15 @@ class RegressionSampler(MultiresSampler):
         assert inputs.levels is not None
         self.levels, self.scales, self._years = Levels(inputs), LevelScales(inputs), inputs.years
         self._terms += (self.levels,)
+        # More areas make the posterior narrower, and so the way in longer.
+        self.default_warmup += round(_WARMUP_GROWTH * math.log(self.levels.largeness))
         self.dims |= self.levels.dims | {
             "term_variance": ("series", "term"),
             "census_step": ("series", "area", "census"),
             GROUP_OFFSET: ("series", "published_group", "period"),
         }
         self.system = NestedSystem(inputs.nesting, prior.effects.effects)
-        self._effect_scales = EffectScales(inputs, self.effects)
+        self._volatilities = GroupVolatilities(inputs, self.effects)
         self._given_rows = ClusterMoves(inputs, prior)
         self._pseudo_base = (
             self.pseudo.noise[: self._years, : self._years] + self.scales.free_variance
@@ -78,7 +79,11 @@ class RegressionSampler(MultiresSampler):
         return self.levels.tuned(state, self.level_likelihood(state))
 
     def turn(self, step: int, warmup: int) -> Hashable:
-        return None if retunes(step, warmup) else (step % 2, step < warmup, _is_costly(step))
+        return (
+            None
+            if retunes(step, warmup)
+            else (step % 2, step < warmup, _moves_group_prior(step, warmup))
+        )
 
     @torch.inference_mode()
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
@@ -87,41 +92,25 @@ class RegressionSampler(MultiresSampler):
         likelihood = self._movements_likelihood(state, block)
         state = self.mixture.update(state, likelihood, step, warmup, generator)
         covariance = self.mixture.covariance(state)
-        state = self._move_effects(state, likelihood, covariance, step, generator)
+        state = self._volatilities.move(
+            state,
+            lambda shift: _shift_forms(likelihood, covariance, shift[: self._years]),
+            generator,
+        )
+        state = self.effects.draw_variances(state, generator)
         state, covariance = self._given_rows.move(state, covariance, block, generator)
-        if _is_costly(step):
-            state = move_group_prior(state, covariance, block, self.effects, generator)
-        return self.draw_values(state, covariance, generator)
+        factor = block.factor(state, covariance, self.rows.noise)
+        if _moves_group_prior(step, warmup):
+            state = move_group_prior(
+                state, factor, block.residual(), self.effects, generator, settling=step < warmup
+            )
+            factor = factor.with_precisions(self.effects.precisions(state))
+        return self.draw_values(state, covariance, generator, factor)
 
     def _movements_likelihood(self, state: State, block: LevelBlock) -> CentredLikelihood:
         mean = block.mean + block.system.field(self.effects.values(state))[: self._years]
         totals = GaussianLikelihood(state["pseudo"] - mean, self._pseudo_base)
         return CentredLikelihood(totals, block.movements)
-
-    def _move_effects(
-        self,
-        state: State,
-        likelihood: CentredLikelihood,
-        covariance: Tensor,
-        step: int,
-        generator: Generator,
-    ) -> State:
-        """The priors of the shared effects. Their moves take turns."""
-
-        def forms(shift: Tensor) -> Tensor:
-            return _shift_forms(likelihood, covariance, shift[: self._years])
-
-        def log_ratio(shift: Tensor) -> Tensor:
-            slope, curvature = forms(shift).sum(-1)
-            return slope - curvature / 2
-
-        before = state["group_effects"]
-        state = self._effect_scales.own(state, forms, generator)
-        moved = self.effects.group_field(state["group_effects"] - before)[: self._years]
-        likelihood = likelihood.shifted(moved)
-        if step % 2:
-            return self.effects.update(state, log_ratio, generator)
-        return self._effect_scales.common(state, forms, generator)
 
     def block(self, state: State) -> LevelBlock:
         rows = replace(self.rows, observed=state.get("observed", self.rows.observed))
@@ -134,10 +123,16 @@ class RegressionSampler(MultiresSampler):
         forms = level_forms(self._pseudo_factor, scales.centring, *paths, value, link.slope(value))
         return LevelLikelihood(link, forms, self.pooled)
 
-    def draw_values(self, state: State, covariance: Tensor, generator: Generator) -> State:
+    def draw_values(
+        self,
+        state: State,
+        covariance: Tensor,
+        generator: Generator,
+        factor: NestedFactor | None = None,
+    ) -> State:
         """The movements, shared effects, steps and offsets; any bounded rows; the pseudo values."""
         rows, years = self.rows, self._years
-        draw, offset = self.block(state).draw(state, covariance, generator)
+        draw, offset = self.block(state).draw(state, covariance, generator, factor)
         latent = (draw.total - draw.white)[:years]
         state = state | self.effects.as_state(draw.effects)
         state |= {"latent": latent, "census_step": draw.white[years:]}

@@ -1,4 +1,4 @@
-"""Draws of the group effects' scales that carry the effects along.
+"""Draws of the groups' volatilities that carry their effects along.
 
 Given the effects, a scale can hardly move where the rows say little about them. With their
 standardised values held instead, the likelihood is quadratic in the factor on the effects.
@@ -16,6 +16,7 @@ from torchsae.kernels.variates import uniform
 from torchsae.models.multires.definition import EffectsTerm, State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.shared import SharedEffects
+from torchsae.native.fused import fused
 
 Forms = Callable[[Tensor], Tensor]
 """A shift in the areas' prior means -> (2, chain, series, area): the slope and the curvature of
@@ -35,43 +36,32 @@ def _disjoint_sets(membership: sparse.csr_array) -> np.ndarray:
     return sets == np.arange(max(len(taken) - 1, 1))[:, None]
 
 
-def _draw_log_scale(
-    current: Tensor, forms: Tensor, prior: tuple[float, float], spacing: float, generator: Generator
-) -> Tensor:
-    mean, sd = prior
-
-    def log_density(points: Tensor) -> Tensor:
-        growth = (points - current).expm1()
-        return growth * (forms[0] - growth * forms[1] / 2) - ((points - mean) / sd).square() / 2
-
-    return lattice(current, log_density, spacing, generator=generator)
+@fused
+def _log_density(points: Tensor, current: Tensor, forms: Tensor, sd: float) -> Tensor:
+    """Of (point, chain, series, group) log scales."""
+    growth = (points - current).expm1()
+    return growth * (forms[0] - growth * forms[1] / 2) - (points / sd).square() / 2
 
 
-class EffectScales:
+class GroupVolatilities:
     def __init__(self, inputs: Inputs, effects: SharedEffects) -> None:
         self._term, self._effects = inputs.options.term(EffectsTerm), effects
         self._nesting = inputs.nesting
         self._sets = inputs.nesting.tensor(_disjoint_sets(inputs.nesting.membership)) > 0
 
-    def common(self, state: State, forms: Forms, generator: Generator) -> State:
-        """The scale that all groups share."""
-        effects, prior = state["group_effects"], state["group_prior"]
-        totals = forms(self._effects.group_field(effects)).sum(-1)
-        median, log_sd = self._term.group_step
-        moved = _draw_log_scale(prior[0], totals, (float(np.log(median)), log_sd), 0.2, generator)
-        return state | {
-            "group_effects": effects * (moved - prior[0]).exp()[..., None],
-            "group_prior": torch.cat([moved[None], prior[1:]]),
-        }
-
-    def own(self, state: State, forms: Forms, generator: Generator) -> State:
+    def move(self, state: State, forms: Forms, generator: Generator) -> State:
         """The volatilities of one set of disjoint groups, which each chain picks at random."""
         effects = state["group_effects"]
         chosen = self._sets[(uniform((*effects.shape[1:3],), generator) * len(self._sets)).long()]
         totals = self._nesting.sum_members(forms(self._effects.group_field(effects * chosen)))
         current, sd = state["group_volatility"] / 2, self._term.group_volatility / 2
-        moved = _draw_log_scale(current, totals, (0.0, sd), sd / 2, generator)
-        moved = torch.where(chosen, moved, current)
+
+        def log_density(points: Tensor) -> Tensor:
+            return _log_density(points, current, totals, sd)
+
+        moved = torch.where(
+            chosen, lattice(current, log_density, sd / 2, generator=generator), current
+        )
         return state | {
             "group_effects": effects * (moved - current).exp(),
             "group_volatility": 2 * moved,
