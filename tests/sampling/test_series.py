@@ -43,6 +43,7 @@ class Chains:
 @pytest.fixture(autouse=True)
 def three_series_a_batch(monkeypatch):
     monkeypatch.setattr(batches, "_BATCH_VALUES", 3 * 24)
+    monkeypatch.setattr(driver, "SERIES_DRAWS", 300)
     monkeypatch.setattr(batches, "_REBUILD_VALUES", 1)
     monkeypatch.setattr(checkpoint, "_PART_BYTES", 100_000)
 

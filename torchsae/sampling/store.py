@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsae.sampling.settings import SamplerSettings
 
 FEWEST_DRAWS = 300
-SERIES_DRAWS = 500
+SERIES_DRAWS = 400
 """Where there is room. All series keep as many draws as the first to stop, and from fewer a slow
 series can show that it has converged only by running longer."""
 _MOST_DRAWS = 1000

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsae.kernels.hmc import Point, hmc
-from torchsae.kernels.variates import gamma, normal, uniform
+from torchsae.kernels.variates import accept, gamma, normal, uniform
 from torchsae.models.multires.definition import DepartureTerm, RegressionTerm, State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.inputs.features import FAMILIES
@@ -25,7 +25,8 @@ _LEAPFROG_STEPS, _USUAL_AREAS, _STEPS_POWER = 12, 4000, 1 / 3
 _LONGEST_STRIDE = 0.3
 """A longer trajectory would bring the quick terms back to where they were."""
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE, _JITTER = 0.75, 0.3
+_SAFE_GROWTH, _CAUTION = 0.4, 0.8
 _TUNING_MEMORY = 0.8
 _INTERCEPT_PRECISION = 0.01
 _NORMAL_DEGREES = 1000.0
@@ -34,6 +35,18 @@ _NORMAL_DEGREES = 1000.0
 def retunes(step: int, warmup: int) -> bool:
     """Whether a sweep ends by fitting the metric anew: at ever longer intervals in warm-up."""
     return step in [warmup * 3 // 4 >> halvings for halvings in range(6)] and step < warmup
+
+
+def _caution(terms: Tensor, usual: Tensor) -> Tensor:
+    """(chain, series, 1), the log of how much shorter strides must be than where they were tuned.
+
+    The fields are stiffer where their scales are larger and the departure's is smaller. With few
+    areas the scales roam far, and at the usual stride a chain would stick there.
+    """
+    departure, _, _, field, _, groups = (terms[..., -SCALES:] - usual[..., -SCALES:]).split(1, -1)
+    return (field.maximum(groups - _SAFE_GROWTH) - departure / 2 - _SAFE_GROWTH).clamp_min(
+        0
+    ) * _CAUTION
 
 
 class Levels:
@@ -134,11 +147,15 @@ class Levels:
         position = level_moves.positions(self.current(state), weight, *site, state["level"])
         density = TermsDensity(self.terms, precision, (weight, *site, position, likelihood))
         whitened, origin = self._metric.whitened(state, density), torch.zeros_like(terms)
-        jitter = 0.5 + 0.7 * uniform(state["level_stride"].shape, generator)
-        stride = state["level_stride"].exp() * jitter
+        # The stride depends on the place, so the way back must be able to draw it too.
+        usual, jitter = state["level_usual"], normal(state["level_stride"].shape, generator)
+        caution = _caution(terms, usual)
+        stride = (state["level_stride"] - caution + _JITTER * (jitter - 0.7)).exp()
         start = Point(origin, *whitened.value_and_gradient(origin))
         end, info = hmc(start, whitened, stride=stride, steps=self._steps, generator=generator)
-        moved = (end.position != 0).any(-1, keepdim=True)
+        back = jitter + (_caution(whitened.terms, usual) - caution) / _JITTER
+        moved = accept((jitter.square() - back.square()) / 2, generator)
+        moved &= (end.position != 0).any(-1, keepdim=True)
         return state | {
             "level_terms": torch.where(moved, whitened.terms, terms),
             "level": torch.where(moved, density.level, state["level"]),

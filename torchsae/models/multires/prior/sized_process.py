@@ -134,7 +134,9 @@ class SizedProcess(Process):
         self, state: State, likelihood: AreaLikelihood, step: int, adapt: bool, generator: Generator
     ) -> State:
         if step % 2:
-            return langevin_move(state, ClusterPosterior(self, state, likelihood), adapt, generator)
+            state = langevin_move(
+                state, ClusterPosterior(self, state, likelihood), adapt, generator
+            )
         return self._move_scales(state, likelihood, generator)
 
     def _move_scales(self, state: State, likelihood: AreaLikelihood, generator: Generator) -> State:
