@@ -17,6 +17,10 @@ import xarray as xr
 _CHUNK_VALUES = 2**14
 """Few quantities then share a chunk, and so its code for their leading bytes."""
 
+_SAMPLE, _NOISE_VALUES = 1024, 242
+_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"
+"""Of a zlib stream (RFC 1950), and an empty final block of its deflated data (RFC 1951)."""
+
 
 def add_compressed(path: Path, group: str, draws: xr.Dataset) -> None:
     """Add (chain, draw, ...) variables to a group, with no copy of any as a whole."""
@@ -51,6 +55,10 @@ def _deflated(values: np.ndarray, shape: tuple[int, ...], corner: tuple[int, ...
     chunk = np.zeros(shape, values.dtype)
     chunk[*map(slice, part.shape)] = part
     planes = chunk.reshape(-1, 1).view(np.uint8).T.copy()
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    blocks = [packer.compress(plane.data) + packer.flush(zlib.Z_BLOCK) for plane in planes]
-    return b"".join([*blocks, packer.flush()])
+    blocks = []
+    for plane in planes:
+        # The last digits of draws take every value alike, and are stored as they are.
+        noise = np.count_nonzero(np.bincount(plane[:: 1 + len(plane) // _SAMPLE])) >= _NOISE_VALUES
+        packer = zlib.compressobj(int(not noise), wbits=-15, strategy=zlib.Z_RLE)
+        blocks += packer.compress(plane.data), packer.flush(zlib.Z_SYNC_FLUSH)
+    return b"".join([_HEADER, *blocks, _LAST_BLOCK, zlib.adler32(planes.data).to_bytes(4)])
