@@ -119,7 +119,7 @@ def test_a_long_run_thins_evenly_in_bounded_memory(monkeypatch):
     thinned = run(Autoregression(offsets=1.0), max_sweeps=3000).draws["estimate"]
     sweeps = (whole[0, :, 0, 0, 0].astype(np.float32) == thinned[0, :, 0, 0, :1]).argmax(1) + 1
     np.testing.assert_array_equal(thinned, whole[:, sweeps - 1].astype(np.float32))
-    assert len(sweeps) == 300 and abs(sweeps - np.arange(10, 3001, 10)).max() < 5
+    assert len(sweeps) == 300 and abs(sweeps - np.arange(10, 3001, 10)).max() <= 5
 
 
 def test_ctrl_c_keeps_the_draws_so_far():

@@ -58,7 +58,7 @@ class EliminationPlan:
     ) -> None:
         (series, nodes), least = skipped.shape, skipped.min(axis=0).tolist()
         whole, root = _order(nodes, cliques, size)
-        rounds = []
+        rounds: list[dict[int, set[int]]] = []
         for chosen in whole:
             parts: dict[int, dict[int, set[int]]] = defaultdict(dict)
             for node, others in chosen.items():

@@ -55,7 +55,7 @@ def _deflated(values: np.ndarray, shape: tuple[int, ...], corner: tuple[int, ...
     chunk = np.zeros(shape, values.dtype)
     chunk[*map(slice, part.shape)] = part
     planes = chunk.reshape(-1, 1).view(np.uint8).T.copy()
-    blocks = []
+    blocks: list[bytes] = []
     for plane in planes:
         # The last digits of draws take every value alike, and are stored as they are.
         noise = np.count_nonzero(np.bincount(plane[:: 1 + len(plane) // _SAMPLE])) >= _NOISE_VALUES

@@ -44,6 +44,7 @@ def misfit(sampler, monkeypatch, sweeps):
     if sampler.effects.effects:
         state["group_prior"] = state["group_prior"][:, :1].expand(-1, CHAINS, -1).clone()
         monkeypatch.setattr(sampler.effects, "update", lambda state, *_: state)
+        monkeypatch.setattr(sampler, "_effect_moves", None, raising=False)
     monkeypatch.setattr(sampler.mixture, "update", lambda state, *_: state)
     monkeypatch.setattr(sampler.mixture.process, "move_given_latent", lambda state, *_: state)
     for step in range(sweeps):

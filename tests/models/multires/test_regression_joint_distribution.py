@@ -1,6 +1,7 @@
 """Geweke's test of the regression prior, and its hand-written gradients."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from torchsae.models.multires.prior.area_likelihood import (
     GaussianLikelihood,
     Movements,
 )
-from torchsae.models.multires.sweep import given_rows
+from torchsae.models.multires.sweep import effect_moves
 from torchsae.models.multires.sweep.pooled_rows import Pooling
 
 from .geweke import (
@@ -231,7 +232,8 @@ def forward(sampler, random):
         rows = np.where(bounded, inputs.errors.value, rows)
     sampler.rows.observed = in_slots(rows)
     state |= {
-        f"level_{name}": tuned[f"level_{name}"] for name in ("anchor", "spread", "shear", "gram")
+        f"level_{name}": tuned[f"level_{name}"]
+        for name in ("anchor", "usual", "spread", "shear", "gram")
     }
     return state | {"level_stride": state["log_step"] - 0.5}
 
@@ -325,11 +327,37 @@ def test_sweeps_keep_the_joint_distribution(case, sampler_for):
     assert {name: drift for name, drift in found.items() if not drift < LIMIT} == {}
 
 
+@pytest.mark.parametrize("corrected", [True, False])
+def test_strides_that_depend_on_the_place_need_their_correction(
+    corrected, sampler_for, monkeypatch
+):
+    def move(state, generator, **_):
+        if not held:
+            held.append(sampler.level_likelihood(state))
+        for _ in range(4):
+            state = sampler.levels.update(state, held[0], 0, 0, generator)
+        return state
+
+    def scales(_, state):
+        return {
+            "field scale": state["level_terms"][:, 0, -3],
+            "departure": state["level_terms"][:, 0, -6],
+        }
+
+    sampler, held = sampler_for("counts"), []
+    monkeypatch.setattr(levels, "_CAUTION", 1.5)
+    monkeypatch.setattr(levels, "_SAFE_GROWTH", 0.0)
+    if not corrected:
+        monkeypatch.setattr(levels, "accept", lambda ratio, _: ratio == ratio)
+    drift = max(in_standard_errors(changes_under(move, forward, scales, sampler, 5)).values())
+    assert drift < LIMIT if corrected else drift > 1.5 * LIMIT
+
+
 def group_prior_drifts(sampler):
     def move(state, generator, **_):
         covariance, block = sampler.mixture.covariance(state), sampler.block(state)
         factor, residual = block.factor(state, covariance, sampler.rows.noise), block.residual()
-        state = given_rows.move_group_prior(state, factor, residual, sampler.effects, generator)
+        state = effect_moves.move_group_prior(state, factor, residual, sampler.effects, generator)
         return sampler.draw_values(state, covariance, generator)
 
     return in_standard_errors(changes_under(move, forward, statistics, sampler, 5))
@@ -338,6 +366,12 @@ def group_prior_drifts(sampler):
 @pytest.mark.parametrize("case", ["counts", "medians"])
 def test_the_groups_prior_moves_given_the_rows_alone(case, sampler_for):
     assert max(group_prior_drifts(sampler_for(case)).values()) < LIMIT
+
+
+def test_unchecked_steps_of_the_groups_prior_fail(sampler_for, monkeypatch):
+    unchecked = partial(effect_moves.move_group_prior, settling=True)
+    monkeypatch.setattr(effect_moves, "move_group_prior", unchecked)
+    assert max(group_prior_drifts(sampler_for("counts")).values()) > LIMIT
 
 
 def test_moving_the_groups_prior_without_the_determinant_fails(sampler_for, monkeypatch):

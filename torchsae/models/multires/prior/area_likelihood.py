@@ -36,11 +36,11 @@ class GaussianLikelihood:
     def with_slope(self, covariance: Upper) -> tuple[Tensor, Upper]:
         return small.log_density_and_slope(covariance, small.upper_rows(self.base), self.residual)
 
-    def shift_ratio(self, covariance: Tensor, shift: Tensor) -> Tensor:
-        """Each area's log likelihood ratio of a shift in its prior mean."""
+    def shift_forms(self, covariance: Tensor, shift: Tensor) -> Tensor:
+        """(2, *batch): the slope and the curvature of the log density along a shift in the mean."""
         factor = small.Factor.of(covariance + self.base)
         residual, shift = factor.forward(self.residual), factor.forward(shift)
-        return (torch.add(residual, shift, alpha=-0.5) * shift / factor.pivots).sum(0)
+        return (torch.stack([residual, shift]) * (shift * factor.pivots.reciprocal())).sum(1)
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,6 @@ class CentredLikelihood:
         return density, [row * scale for row in rows]
 
     def shift_forms(self, covariance: Tensor, shift: Tensor) -> Tensor:
-        """(2, *batch): the slope and the curvature of the log density along a shift in the mean."""
+        """As ``GaussianLikelihood``'s, for a relative shift."""
         own = small.symmetric(self.movements.covariance(small.upper_rows(covariance)))
-        factor = small.Factor.of(own + self.totals.base)
-        residual, shift = map(
-            factor.forward, (self.totals.residual, shift * self.movements.loading)
-        )
-        return (torch.stack([residual, shift]) * (shift * factor.pivots.reciprocal())).sum(1)
+        return self.totals.shift_forms(own, shift * self.movements.loading)

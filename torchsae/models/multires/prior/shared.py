@@ -38,7 +38,7 @@ class NoEffects:
 
     start = record = restore = as_state = _empty
     precisions = draw_prior = _absent
-    update = added_to = _unchanged
+    added_to = _unchanged
 
 
 class SharedEffects:

@@ -1,6 +1,7 @@
 """The sweep whose areas and shared effects are one exact Gaussian draw."""
 
 from collections.abc import Hashable
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -13,6 +14,8 @@ from torchsae.models.multires.definition import State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.area_likelihood import GaussianLikelihood
 from torchsae.models.multires.prior.assemble import Prior
+from torchsae.models.multires.prior.shared import SharedEffects
+from torchsae.models.multires.sweep.effect_moves import EffectMoves
 from torchsae.models.multires.sweep.given_rows import ClusterMoves
 from torchsae.models.multires.sweep.lone_areas import LoneAreas
 from torchsae.models.multires.sweep.pseudo_values import RowLikelihood, diagonal_matrix
@@ -22,7 +25,7 @@ from torchsae.native.fused import fused
 _LONE_TURN = 2
 """One on which the paper's clusters rest after warm-up."""
 
-_shift_ratio = fused(GaussianLikelihood.shift_ratio)
+_shift_forms = fused(GaussianLikelihood.shift_forms)
 
 
 @fused
@@ -49,11 +52,18 @@ class Block:
         precisions = self.prior.effects.precisions(state)
         return NestedFactor(self.system, covariance + self._base, noise, precisions)
 
-    def draw(self, state: State, covariance: Tensor, generator: Generator) -> BlockDraw:
+    def draw(
+        self,
+        state: State,
+        covariance: Tensor,
+        generator: Generator,
+        factor: NestedFactor | None = None,
+    ) -> BlockDraw:
+        """``factor`` is the state's, if known."""
         prior, rows = self.prior, self.rows
         noise = normal((len(covariance) + 1, *covariance.shape[2:]), generator)
         return gaussian_block(
-            self.factor(state, covariance, rows.noise),
+            factor or self.factor(state, covariance, rows.noise),
             rows.observed,
             rows.noise,
             smooth_draw=_prior_draw(prior.level_mean, prior.level_variance, covariance, noise),
@@ -70,6 +80,10 @@ class BlockSampler(MultiresSampler):
         self.block = Block(prior, rows, self.system)
         self._pseudo_base = self.pseudo.noise + prior.level_variance
         self._given_rows = ClusterMoves(inputs, prior)
+        shared = prior.effects
+        self._effect_moves = (
+            EffectMoves(inputs, shared) if isinstance(shared, SharedEffects) else None
+        )
         options, nesting = inputs.options, inputs.nesting
         # Only the paper's prior has clusters so unlike that pseudo values hold an area in one.
         echoes = options.prior == "paper" and options.errors == "independent" and nesting.groups
@@ -82,7 +96,8 @@ class BlockSampler(MultiresSampler):
         return self.mixture.process.move_given_latent(state, 0, generator)
 
     def turn(self, step: int, warmup: int) -> Hashable:
-        return step % self.mixture.process.turns, step < warmup
+        moves_prior = self._effect_moves is not None and EffectMoves.moves_prior(step, warmup)
+        return step % self.mixture.process.turns, step < warmup, moves_prior
 
     @torch.inference_mode()
     def sweep(self, state: State, generator: Generator, *, step: int, warmup: int) -> State:
@@ -93,7 +108,10 @@ class BlockSampler(MultiresSampler):
             covariance = self.mixture.covariance(state)
         else:
             state, covariance = self._move_given_pseudo(state, generator, step, warmup)
-        state = self.draw_values(state, covariance, generator)  # 1(a)
+        moves, factor = self._effect_moves, None
+        if moves:
+            state, factor = moves.given_rows(state, covariance, self.block, step, warmup, generator)
+        state = self.draw_values(state, covariance, generator, factor)  # 1(a)
         return self.mixture.process.move_given_latent(state, step, generator)  # 1(c)
 
     def _move_given_pseudo(
@@ -104,14 +122,20 @@ class BlockSampler(MultiresSampler):
         likelihood = GaussianLikelihood(state["pseudo"] - mean, self._pseudo_base)
         state = self.mixture.update(state, likelihood, step, warmup, generator)  # 1(d), 2, 1(b)
         covariance = self.mixture.covariance(state)
-        state = self.effects.update(
-            state, lambda shift: _shift_ratio(likelihood, covariance, shift).sum(-1), generator
-        )
+        if self._effect_moves:
+            forms = partial(_shift_forms, likelihood, covariance)
+            state = self._effect_moves.given_pseudo(state, forms, generator)
         return self._given_rows.move(state, covariance, self.block, generator)
 
-    def draw_values(self, state: State, covariance: Tensor, generator: Generator) -> State:
+    def draw_values(
+        self,
+        state: State,
+        covariance: Tensor,
+        generator: Generator,
+        factor: NestedFactor | None = None,
+    ) -> State:
         """The true values, shared effects and pseudo values: (S1) for all areas at once."""
-        draw = self.block.draw(state, covariance, generator)
+        draw = self.block.draw(state, covariance, generator, factor)
         latent = draw.total - draw.white
         pseudo = self.pseudo.after_block(draw, latent, generator, self.rows.observed)
         return state | self.effects.as_state(draw.effects) | {"latent": latent, "pseudo": pseudo}

@@ -9,22 +9,16 @@ from typing import Protocol
 import torch
 from torch import Generator, Tensor
 
-from torchsae.kernels.langevin import Geometry, langevin
-from torchsae.kernels.variates import accept, normal, uniform
-from torchsae.linalg import small
+from torchsae.kernels.variates import accept
 from torchsae.linalg.nested_solver import NestedFactor
 from torchsae.models.multires.definition import State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.assemble import Prior
-from torchsae.models.multires.prior.shared import SharedEffects
 from torchsae.models.multires.sweep.pseudo_values import RowLikelihood
-from torchsae.native.fused import Bins, Total, fused
+from torchsae.native.fused import Bins
 
 _FEW_TIME_SERIES = 0.1
 _AREAS_THAT_HALVE_A_STEP = 40
-_PROBES, _STEP_RANGE = 3, 1.3
-_SCATTER_SHARE = 0.45
-"""Of a chi-square variate's mean square that is its variance, at two or three degrees."""
 
 
 class Marginal(Protocol):
@@ -77,69 +71,3 @@ class ClusterMoves:
         moved = accept(likelihood(state, proposed) - likelihood(state, covariance), generator)
         state = state | {"clusters": torch.where(moved[..., None, None], proposal, current)}
         return state, torch.where(moved[..., None], proposed, covariance)
-
-
-def move_group_prior(
-    state: State,
-    factor: NestedFactor,
-    residual: Tensor,
-    effects: SharedEffects,
-    generator: Generator,
-    *,
-    settling: bool = False,
-) -> State:
-    """A Langevin step in the prior of the groups' effects, which must then be drawn anew.
-
-    Given the effects, or their standardised values, that prior creeps along a narrow ridge. The
-    gradient needs traces of the effects' posterior covariance, which a few random probes estimate
-    (Hutchinson 1989). They are the same at both ends of the step, so the move is exact.
-
-    Args:
-        settling: Take a short step unchecked, to come in from afar.
-    """
-    reduced = factor.reduced(residual * factor.system.nesting.present)
-    years, *batch = state["group_effects"].shape
-    probes = normal((years, _PROBES, *batch), generator) * effects.effects.active
-
-    def geometry(position: Tensor) -> Geometry:
-        moved: State = state | {"group_prior": position.movedim(-1, 0)}
-        precisions, drawn = effects.precisions(moved), effects.coloured(probes, moved)
-        precision = small.batch_last(precisions.groups)
-        density, solved = factor.with_precisions(precisions).group_posterior(
-            reduced, _pulls(precision, drawn)
-        )
-        everything = Bins(density.new_zeros(1, 1, 1, dtype=torch.int64), 1)
-        scores, squares = _scores(precision, *effects.slopes(moved), solved, drawn, by=everything)
-        prior = effects.prior_geometry(position)
-        return Geometry(
-            density + prior.log_density,
-            scores[..., 0].movedim(0, -1) + prior.gradient,
-            _SCATTER_SHARE * small.unpacked(squares[..., 0]) + prior.metric,
-        )
-
-    step = (-_STEP_RANGE * uniform(batch[:2], generator)).exp() * (0.5 if settling else 1)
-    start = state["group_prior"].movedim(0, -1)
-    prior, _ = langevin(start, geometry, step, generator=generator, adjusted=not settling)
-    return state | {"group_prior": prior.movedim(-1, 0)}
-
-
-_pulls = fused(small.matmul)
-
-
-@fused
-def _scores(
-    precision: Tensor, log_size: Tensor, by_memory: Tensor, solved: Tensor, drawn: Tensor
-) -> tuple[Total, Total]:
-    """Each group's estimated scores, and the packed squares of their parts that the rows give."""
-
-    def forms(left: Tensor, right: Tensor) -> Tensor:
-        scale, memory = (
-            (small.matmul(one, left) * right).sum((0, 1)) for one in (precision, by_memory)
-        )
-        return torch.stack([scale, scale * log_size, -memory / 2])
-
-    observed = forms(solved[:, :1], solved[:, :1])
-    expected = forms(drawn - solved[:, 1:], drawn) / drawn.shape[1]
-    return Total(observed - expected), Total(
-        small.packed(small.gram(observed[None], observed[None]))
-    )

@@ -168,7 +168,8 @@ def shift_ratio(
     """Each area's log likelihood ratio of a shift in its prior mean, which ``latent`` follows."""
     correction = likelihood.data.correction
     corrected = correction(latent + likelihood.follow(covariance, shift)) - correction(latent)
-    return likelihood.gaussian().shift_ratio(covariance, shift) + corrected
+    slope, curvature = likelihood.gaussian().shift_forms(covariance, shift)
+    return slope - curvature / 2 + corrected
 
 
 @fused

@@ -15,12 +15,12 @@ from torchsae.models.multires.definition import State
 from torchsae.models.multires.inputs.build import Inputs
 from torchsae.models.multires.prior.area_likelihood import CentredLikelihood, GaussianLikelihood
 from torchsae.models.multires.prior.assemble import Prior
-from torchsae.models.multires.prior.group_volatilities import GroupVolatilities
 from torchsae.models.multires.prior.level_likelihood import LevelLikelihood, level_forms
 from torchsae.models.multires.prior.levels import Levels, retunes
 from torchsae.models.multires.prior.shared import SharedEffects
 from torchsae.models.multires.sweep.controls import controls_of
-from torchsae.models.multires.sweep.given_rows import ClusterMoves, move_group_prior
+from torchsae.models.multires.sweep.effect_moves import EffectMoves
+from torchsae.models.multires.sweep.given_rows import ClusterMoves
 from torchsae.models.multires.sweep.level_block import LevelBlock, LevelScales
 from torchsae.models.multires.sweep.pooled_rows import Pooling
 from torchsae.models.multires.sweep.pseudo_values import RowLikelihood
@@ -31,11 +31,6 @@ from torchsae.results.sampled import GROUP_OFFSET
 _CONTROL_ROUNDS, _WARMUP_GROWTH = 2, 40
 
 _shift_forms = fused(CentredLikelihood.shift_forms)
-
-
-def _moves_group_prior(step: int, warmup: int) -> bool:
-    """The move costs two factors of the groups' system, or one in warm-up."""
-    return step % (2 if step < warmup else 4) == 1
 
 
 class RegressionSampler(MultiresSampler):
@@ -58,7 +53,7 @@ class RegressionSampler(MultiresSampler):
             GROUP_OFFSET: ("series", "published_group", "period"),
         }
         self.system = NestedSystem(inputs.nesting, prior.effects.effects)
-        self._volatilities = GroupVolatilities(inputs, self.effects)
+        self._effect_moves = EffectMoves(inputs, self.effects)
         self._given_rows = ClusterMoves(inputs, prior)
         self._pseudo_base = (
             self.pseudo.noise[: self._years, : self._years] + self.scales.free_variance
@@ -82,7 +77,7 @@ class RegressionSampler(MultiresSampler):
         return (
             None
             if retunes(step, warmup)
-            else (step % 2, step < warmup, _moves_group_prior(step, warmup))
+            else (step % 2, step < warmup, EffectMoves.moves_prior(step, warmup))
         )
 
     @torch.inference_mode()
@@ -92,19 +87,15 @@ class RegressionSampler(MultiresSampler):
         likelihood = self._movements_likelihood(state, block)
         state = self.mixture.update(state, likelihood, step, warmup, generator)
         covariance = self.mixture.covariance(state)
-        state = self._volatilities.move(
+        state = self._effect_moves.given_pseudo(
             state,
             lambda shift: _shift_forms(likelihood, covariance, shift[: self._years]),
             generator,
         )
-        state = self.effects.draw_variances(state, generator)
         state, covariance = self._given_rows.move(state, covariance, block, generator)
-        factor = block.factor(state, covariance, self.rows.noise)
-        if _moves_group_prior(step, warmup):
-            state = move_group_prior(
-                state, factor, block.residual(), self.effects, generator, settling=step < warmup
-            )
-            factor = factor.with_precisions(self.effects.precisions(state))
+        state, factor = self._effect_moves.given_rows(
+            state, covariance, block, step, warmup, generator
+        )
         return self.draw_values(state, covariance, generator, factor)
 
     def _movements_likelihood(self, state: State, block: LevelBlock) -> CentredLikelihood:
