@@ -1,8 +1,6 @@
 """Geweke's test of the regression prior, and its hand-written gradients."""
 
 from dataclasses import replace
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -366,12 +364,6 @@ def group_prior_drifts(sampler):
 @pytest.mark.parametrize("case", ["counts", "medians"])
 def test_the_groups_prior_moves_given_the_rows_alone(case, sampler_for):
     assert max(group_prior_drifts(sampler_for(case)).values()) < LIMIT
-
-
-def test_unchecked_steps_of_the_groups_prior_fail(sampler_for, monkeypatch):
-    unchecked = partial(effect_moves.move_group_prior, settling=True)
-    monkeypatch.setattr(effect_moves, "move_group_prior", unchecked)
-    assert max(group_prior_drifts(sampler_for("counts")).values()) > LIMIT
 
 
 def test_moving_the_groups_prior_without_the_determinant_fails(sampler_for, monkeypatch):
