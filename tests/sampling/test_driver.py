@@ -3,9 +3,11 @@ import os
 import signal
 
 import arviz
+import hypothesis
 import numpy as np
 import pytest
 import torch
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from torchsae import InputError, SamplerSettings
@@ -58,6 +60,30 @@ def test_diagnostics_match_arviz(rounded):
         chains = draws[..., position]
         assert found.rhat[position] == pytest.approx(float(arviz.rhat(chains)), rel=1e-9)
         assert found.ess[position] == pytest.approx(float(arviz.ess(chains)), rel=0.05)
+
+
+SPOILERS = {
+    "none": lambda draws: draws,
+    "single": lambda draws: draws.astype(np.float32)[:, ::-1],
+    "ties": np.round,
+    "tails": lambda draws: draws**5,
+    "stuck": lambda draws: draws.cumsum(1),
+    "fixed": lambda draws: 0 * draws + 7,
+    "broken": lambda draws: np.where(draws > 2.5, [np.nan, np.inf] * 9, draws),
+}
+
+
+@pytest.mark.parametrize("spoiler", SPOILERS)
+@hypothesis.settings(max_examples=20, derandomize=True, deadline=None)
+@hypothesis.given(st.integers(0, 2**32), st.integers(1, 5), st.sampled_from([20, 21, 64, 333]))
+def test_native_diagnostics_are_numpys(spoiler, seed, chains, count):
+    draws = SPOILERS[spoiler](np.random.default_rng(seed).normal(size=(chains, count, 18)))
+    native = diagnose(draws)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHSAE_COMPILE", "0")
+        plain = diagnose(draws)
+    for name, tolerance in ("rhat", 0.01), ("ess", 1e-4), ("mcse", 1e-4), ("sd", 1e-9):
+        np.testing.assert_allclose(getattr(native, name), getattr(plain, name), rtol=tolerance)
 
 
 @pytest.mark.parametrize("memory", [0.5, 0.9])

@@ -1,6 +1,7 @@
 """Geweke's test of the regression prior, and its hand-written gradients."""
 
 from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
