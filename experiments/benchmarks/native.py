@@ -20,6 +20,8 @@ from torchsae.sampling.memory import reusing_memory
 from torchsae.sampling.replayed import Replayed
 
 _CHAINS, _YEARS, _SWEEPS = 4, 5, 8
+_TURNS = 4
+"""Sweeps repeat their moves after so many."""
 
 
 def run(job: Job, *, areas: int, calls: int) -> dict[str, Any]:
@@ -89,9 +91,9 @@ def _sweep(data: SurveyData, route: str, replay: bool) -> dict[str, float]:
         return (time.perf_counter() - began) / count
 
     with reusing_memory():
-        sweeps(2)
+        sweeps(_TURNS)
         seconds = sweeps(_SWEEPS)
         with torch.profiler.profile() as profile:
-            sweeps(2)
+            sweeps(_TURNS)
     calls = sum(event.cpu_parent is None for event in profile.events() or ())
-    return {"seconds": seconds, "torch_calls": calls / 2}
+    return {"seconds": seconds, "torch_calls": calls / _TURNS}
