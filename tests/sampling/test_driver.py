@@ -66,7 +66,7 @@ SPOILERS = {
     "none": lambda draws: draws,
     "single": lambda draws: draws.astype(np.float32)[:, ::-1],
     "ties": np.round,
-    "tails": lambda draws: draws**5,
+    "tails": lambda draws: np.exp(3 * draws),
     "stuck": lambda draws: draws.cumsum(1),
     "fixed": lambda draws: 0 * draws + 7,
     "broken": lambda draws: np.where(draws > 2.5, [np.nan, np.inf] * 9, draws),
