@@ -7,13 +7,9 @@ from torch import Tensor
 
 from torchsae.native import build
 from torchsae.native.calls import Step
-from torchsae.native.operators import native_calls
+from torchsae.native.operators import fill_value, native_calls
 
 _SHAPING = "dtype", "layout", "device", "pin_memory", "memory_format"
-_FILLS = {
-    **dict.fromkeys(("zeros_like", "new_zeros"), 0),
-    **dict.fromkeys(("ones_like", "new_ones"), 1),
-}
 
 
 def bound(function: Any, args: list, kwargs: dict, results: list[Tensor]) -> list[Step]:
@@ -25,8 +21,8 @@ def _in_torch(function: Any, args: list, kwargs: dict, results: list[Tensor]) ->
     name = function.overloadpacket.__name__
     if function._schema.is_mutable:
         return partial(function._op, *args, **kwargs)
-    if name in _FILLS or name in ("full_like", "new_full"):
-        return partial(results[0].fill_, _FILLS[name] if name in _FILLS else args[-1])
+    if (value := fill_value(name, args)) is not None:
+        return partial(results[0].fill_, value)
     if name in ("clone", "_to_copy"):
         return partial(results[0].copy_, args[0])
     if (found := _writing_overload(function)) is None:

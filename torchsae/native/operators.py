@@ -27,6 +27,11 @@ _LOGICAL = "bitwise_", "logical_"
 _RULES: dict[str, Callable[..., Calls]] = {}
 
 
+def fill_value(name: str, args: list) -> Any:
+    """What an operator fills its result with, or None if it is not one that does."""
+    return args[-1] if name in ("fill", "full", "full_like", "new_full") else _FILLS.get(name)
+
+
 def native_calls(function: Any, args: list, kwargs: dict, results: list[Tensor]) -> Calls | None:
     """What makes a call of an operator that writes to ``results``, or None if only torch can."""
     if not (results[0].is_cpu and loops.library()):
@@ -34,8 +39,8 @@ def native_calls(function: Any, args: list, kwargs: dict, results: list[Tensor])
     name, out = function.overloadpacket.__name__.strip("_"), results[0]
     kwargs = {key: value for key, value in kwargs.items() if key != "out"}
     try:
-        if name in _FILLS or name in ("fill", "full", "full_like", "new_full"):
-            return [loop(None, [_FILLS[name] if name in _FILLS else args[-1]], out)]
+        if (value := fill_value(name, args)) is not None:
+            return [loop(None, [value], out)]
         if name in ("clone", "to_copy", "copy"):
             return [loop(None, [args[name == "copy"]], out)]
         if name in _RULES:

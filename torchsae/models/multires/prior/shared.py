@@ -33,12 +33,11 @@ class NoEffects:
     def _absent(self, *_: object) -> None:
         return None
 
-    def _unchanged(self, first: Any, *_: object) -> Any:
-        return first
+    def added_to(self, level: Tensor, *_: object) -> Tensor:
+        return level
 
     start = record = restore = as_state = _empty
     precisions = draw_prior = _absent
-    added_to = _unchanged
 
 
 class SharedEffects:
